@@ -532,6 +532,7 @@ spec:
                     - Pending
                     - Starting
                     - Running
+                    - Migrating
                     - Stopping
                     - Stopped
                     - Failed
@@ -543,6 +544,15 @@ spec:
                   description: "The id of its VMM: one run on one sled. An id is never reused."
                   type: string
                   maxLength: 64
+                targetSled:
+                  description: The sled that it is moving to, where it has a second reservation.
+                  type: string
+                  maxLength: 253
+                platform:
+                  description: The guest's accelerator, machine type and CPU model, such as kvm/pc-q35-7.2/Westmere.
+                    It can move only to a sled that runs all three.
+                  type: string
+                  maxLength: 253
                 networkInterfaces:
                   description: The interfaces that hold addresses.
                   maxItems: 64
@@ -651,9 +661,10 @@ spec:
                     that should be stopped is Ready once it is. Placed: a sled has reserved room for
                     it (absent while it seeks none, as when stopped). AddressesAllocated: every
                     interface has its addresses. Reachable: its sled's agent answers (absent while
-                    it is on no sled). RestartRequired: an edit waits for the next start (absent
-                    otherwise). Stalled: it will make no progress until someone acts (absent
-                    otherwise, as while it waits for room)."
+                    it is on no sled). Moving: it is on its way to another sled; if not, the reason
+                    says why it stays (absent unless its sled is draining). RestartRequired: an edit
+                    waits for the next start (absent otherwise). Stalled: it will make no progress
+                    until someone acts (absent otherwise, as while it waits for room)."
                   maxItems: 16
                   type: array
                   items:

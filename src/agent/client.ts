@@ -2,6 +2,7 @@ import type { Peers, VmmLaunch, VmmReport } from '../api/vmm.js';
 import { AgentError } from './failures.js';
 import {
   AGENT_HEADER,
+  type CancelRequest,
   type ChangesQuery,
   ChangesReply,
   type ConsoleOutput,
@@ -11,12 +12,16 @@ import {
   Identity,
   InputReply,
   LONGEST_WAIT_MS,
+  ReceiveReply,
+  type ReceiveRequest,
   type Removal,
   RemovalReply,
+  type SendRequest,
   type SledChanges,
   SledInventory,
   SledReport,
   SLEDS_PATH,
+  type Ticket,
   type TlsCredentials,
   VmmReply,
 } from './protocol.js';
@@ -86,6 +91,74 @@ export class AgentClient {
     return this.commandVmm(target, id, { method: 'POST', path: `${vmmPath(id)}/stop` }, signal);
   }
 
+  /** Makes a VMM that waits for a running guest. Like a launch, it happens at most once for an id. */
+  async receiveVmm(
+    target: SledTarget,
+    id: string,
+    body: ReceiveRequest,
+    signal?: AbortSignal,
+  ): Promise<{ report: VmmReport; ticket?: Required<Ticket> }> {
+    const call = {
+      method: 'PUT',
+      path: `${vmmPath(id)}/incoming`,
+      body,
+      reply: ReceiveReply,
+    } as const;
+    const { vmm, ticket } = await this.call(target, call, signal);
+    const host = ticket?.host ?? new URL(target.address).hostname.replace(/^\[|\]$/g, '');
+    return { report: about(target, id, vmm), ticket: ticket && { ...ticket, host } };
+  }
+
+  /** Begins to send the guest, if the VMM is running, is not sending, and is at that generation. */
+  sendVmm(
+    target: SledTarget,
+    id: string,
+    body: SendRequest,
+    signal?: AbortSignal,
+  ): Promise<VmmReport> {
+    return this.commandVmm(
+      target,
+      id,
+      { method: 'PUT', path: `${vmmPath(id)}/outgoing`, body },
+      signal,
+    );
+  }
+
+  /** Makes the attempt fail, begun or not, unless the guest has been handed over. */
+  cancelSend(
+    target: SledTarget,
+    id: string,
+    body: CancelRequest,
+    signal?: AbortSignal,
+  ): Promise<VmmReport> {
+    return this.commandVmm(
+      target,
+      id,
+      { method: 'POST', path: `${vmmPath(id)}/outgoing/cancel`, body },
+      signal,
+    );
+  }
+
+  /** Passes on the sender's verdict `handed-over`, in case the receiver has not heard it. */
+  resumeVmm(target: SledTarget, id: string, signal?: AbortSignal): Promise<VmmReport> {
+    return this.commandVmm(
+      target,
+      id,
+      { method: 'POST', path: `${vmmPath(id)}/incoming/resume` },
+      signal,
+    );
+  }
+
+  /** Stops a receiver, unless it has been handed the guest. For when no verdict can be had. */
+  abandonVmm(target: SledTarget, id: string, signal?: AbortSignal): Promise<VmmReport> {
+    return this.commandVmm(
+      target,
+      id,
+      { method: 'POST', path: `${vmmPath(id)}/incoming/abandon` },
+      signal,
+    );
+  }
+
   /** `gone` proves that the VMM does not execute and never will. A live one is told to stop. */
   releaseVmm(target: SledTarget, id: string, signal?: AbortSignal): Promise<Removal> {
     return this.remove(target, vmmPath(id), signal);
@@ -143,8 +216,7 @@ export class AgentClient {
     signal?: AbortSignal,
   ): Promise<VmmReport> {
     const { vmm } = await this.call(target, { ...command, reply: VmmReply }, signal);
-    if (vmm.id === id) return vmm;
-    throw new AgentError('bad-reply', `${target.address}: the reply is about another VMM`);
+    return about(target, id, vmm);
   }
 
   private async remove(target: SledTarget, path: string, signal?: AbortSignal): Promise<Removal> {
@@ -170,6 +242,11 @@ export class AgentClient {
       `${address}: sled ${reply.sled} with agent id ${reply.agentId} answered instead`,
     );
   }
+}
+
+function about({ address }: SledTarget, id: string, report: VmmReport): VmmReport {
+  if (report.id === id) return report;
+  throw new AgentError('bad-reply', `${address}: the reply is about another VMM`);
 }
 
 function consolePath(instanceId: string): string {

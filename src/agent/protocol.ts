@@ -1,6 +1,6 @@
 // The agent's HTTP API, as both ends parse it. docs/agent.md lists the routes.
 import { z } from 'zod';
-import { Capacity, Peers, VmmConfig, VmmReport } from '../api/vmm.js';
+import { Capacity, Peers, VmmConfig, VmmPlatform, VmmReport } from '../api/vmm.js';
 
 /** The common name of the one client certificate that an agent serves. */
 export const OPERATOR_NAME = 'sledyard-operator';
@@ -76,6 +76,29 @@ export const SledInventory = Identity.extend({
 });
 export type SledInventory = z.infer<typeof SledInventory>;
 
+export const ReceiveRequest = z.object({ config: VmmConfig, platform: VmmPlatform });
+export type ReceiveRequest = z.infer<typeof ReceiveRequest>;
+
+/** How to reach one VMM that waits for a guest. Nothing stores it. */
+export const Ticket = z.object({
+  /** Absent if the host is that of the agent's own address. */
+  host: z.string().min(1).max(253).optional(),
+  port: z.int().min(1).max(65_535),
+  /** Encrypts and authenticates this one move, and is good for no other. */
+  key: z.string().regex(/^[0-9a-f]{64}$/),
+});
+export type Ticket = z.infer<typeof Ticket>;
+
+export const CancelRequest = z.object({
+  to: z.guid(),
+  /** The sender's generation as the operator knows it. A request that was overtaken does nothing. */
+  generation: z.int(),
+});
+export type CancelRequest = z.infer<typeof CancelRequest>;
+
+export const SendRequest = CancelRequest.extend({ ticket: Ticket.required() });
+export type SendRequest = z.infer<typeof SendRequest>;
+
 export const PeersRequest = z.object({ peers: Peers });
 
 export const ConsoleQuery = z.object({
@@ -104,6 +127,8 @@ export const InputReply = Identity.extend({ accepted: z.boolean() });
 export const ChangesReply = Identity.extend(SledChanges.shape);
 export const RemovalReply = Identity.extend(Removal.shape);
 export const VmmReply = Identity.extend({ vmm: VmmReport });
+/** It has a ticket for as long as the VMM waits for its sender to connect. */
+export const ReceiveReply = VmmReply.extend({ ticket: Ticket.optional() });
 
 export const ErrorReply = z.object({
   code: z.enum(['BadRequest', 'Forbidden', 'NotFound', 'WrongSled', 'WrongFleet', 'Internal']),

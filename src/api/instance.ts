@@ -141,7 +141,7 @@ const LastExit = z.object({
 export const InstanceStatus = z.object({
   observedGeneration: ObservedGeneration,
   state: z
-    .enum(['Pending', 'Starting', 'Running', 'Stopping', 'Stopped', 'Failed'])
+    .enum(['Pending', 'Starting', 'Running', 'Migrating', 'Stopping', 'Stopped', 'Failed'])
     .optional()
     .describe('Where the instance is in its life cycle. The Ready condition says why.'),
   sled: ReportedName.optional().describe('The sled that it is placed on.'),
@@ -150,6 +150,12 @@ export const InstanceStatus = z.object({
     .max(64)
     .optional()
     .describe('The id of its VMM: one run on one sled. An id is never reused.'),
+  targetSled: ReportedName.optional().describe(
+    'The sled that it is moving to, where it has a second reservation.',
+  ),
+  platform: ReportedName.optional().describe(
+    "The guest's accelerator, machine type and CPU model, such as kvm/pc-q35-7.2/Westmere. It can move only to a sled that runs all three.",
+  ),
   networkInterfaces: z
     .array(InterfaceStatus)
     .max(MAX_HELD)
@@ -173,6 +179,8 @@ export const InstanceStatus = z.object({
     Placed: 'a sled has reserved room for it (absent while it seeks none, as when stopped)',
     AddressesAllocated: 'every interface has its addresses',
     Reachable: "its sled's agent answers (absent while it is on no sled)",
+    Moving:
+      'it is on its way to another sled; if not, the reason says why it stays (absent unless its sled is draining)',
     RestartRequired: 'an edit waits for the next start (absent otherwise)',
     Stalled:
       'it will make no progress until someone acts (absent otherwise, as while it waits for room)',

@@ -12,6 +12,11 @@ export const SLED_NODE_LABEL = `${GROUP}/sled`;
 /** Marks a Sled that follows its Node. It lists the keys of the labels that came from there. */
 export const NODE_LABELS_ANNOTATION = `${GROUP}/node-labels`;
 
+/** A person's statement that the host is off. Each new value is a new statement. */
+export const FENCED_ANNOTATION = `${GROUP}/fenced`;
+/** The same statement, about a Node. */
+export const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
+
 const MAX_POOLS = 64;
 
 const looksLikeOrigin = matches(
@@ -71,7 +76,7 @@ export const SledSpec = z.object({
     .max(253)
     .optional()
     .describe(
-      'The Node that is this host, if it is one. The operator makes no other Sled for a Node that is named here.',
+      'The Node that is this host, if it is one. While it is cordoned the sled takes no new instances, and its out-of-service taint can fence the sled. The operator makes no other Sled for a Node that is named here.',
     ),
   policy: z
     .enum(SLED_POLICIES)
@@ -83,7 +88,7 @@ export const SledSpec = z.object({
     )
     .default('InService')
     .describe(
-      'Only an InService sled takes new instances. NoProvision and Draining leave running ones where they are, and Draining reports Drained once none is left. Expunged states that the host is off for good: its instances fail, and its Local disks are lost.',
+      'Only an InService sled takes new instances. NoProvision leaves running ones where they are. Draining moves them to other sleds while they run, and reports Drained once none is left. Expunged states that the host is off for good: its instances fail, and its Local disks are lost.',
     ),
   capacity: CapacityOverride.optional().describe('Each field overrides what the agent reports.'),
 });
@@ -130,18 +135,33 @@ export const SledStatus = z.object({
     .max(253)
     .optional()
     .describe('Sleds with the same id here see the same Shared disks.'),
+  accepts: z
+    .object({
+      machines: z.array(z.string().max(63)).max(256).describe('The machine types.'),
+      cpuModels: z.array(z.string().max(63)).max(1024).describe('The CPU models.'),
+    })
+    .optional()
+    .describe('What a running guest must be made of to move here. Absent if none can.'),
+  cordoned: z.boolean().optional().describe('True while its Node is cordoned.'),
   conditions: conditionList({
     Ready: 'its agent answers, or it is Expunged; the reason is its policy',
     Reachable: 'its agent answers',
     Drained:
       'no instance runs on it, though Local disks may remain (absent unless its policy is Draining)',
+    Fenced:
+      'its host was stated to be off, and its instances were written off (absent unless it is fenced or marked)',
   }),
 });
 export type SledStatus = z.infer<typeof SledStatus>;
 
 export const Sled = z.object({
   metadata: ObjectMeta.extend({
-    annotations: z.object({ [NODE_LABELS_ANNOTATION]: z.string().optional() }).optional(),
+    annotations: z
+      .object({
+        [NODE_LABELS_ANNOTATION]: z.string().optional(),
+        [FENCED_ANNOTATION]: z.string().optional(),
+      })
+      .optional(),
   }),
   spec: SledSpec,
   status: SledStatus.catch(blankStatus),

@@ -83,19 +83,57 @@ export const VmmLaunch = VmmConfig.extend({
 });
 export type VmmLaunch = z.infer<typeof VmmLaunch>;
 
-export const EXIT_REASONS = ['Stopped', 'GuestShutdown', 'Crashed', 'StartFailed'] as const;
+export const EXIT_REASONS = [
+  'Stopped',
+  'GuestShutdown',
+  'Crashed',
+  'StartFailed',
+  'Migrated',
+] as const;
 
-/** How a VMM ended. `Stopped` means on the operator's request. */
+/** How a VMM ended. `Stopped` means on the operator's request, and `Migrated` that it handed its guest over. */
 export const VmmExit = z.object({
   reason: z.enum(EXIT_REASONS),
   message: z.string().max(1024),
 });
 export type VmmExit = z.infer<typeof VmmExit>;
 
+const PlatformName = z.string().min(1).max(63);
+
+/** The virtual hardware that a guest booted on. It can move only to a sled that runs the same. */
+export const VmmPlatform = z.object({
+  accelerator: PlatformName,
+  machine: PlatformName,
+  cpuModel: PlatformName,
+});
+export type VmmPlatform = z.infer<typeof VmmPlatform>;
+
+/** The machine types and CPU models on which a host can take over a running guest. */
+export const Accepts = z.object({
+  machines: z.array(PlatformName).max(256),
+  cpuModels: z.array(PlatformName).max(1024),
+});
+export type Accepts = z.infer<typeof Accepts>;
+
+/**
+ * A VMM's latest attempt to send its guest away. The sender alone decides how that ends, and both
+ * verdicts are final: after `failed` the VMM `to` never executes, and after `handed-over` this one
+ * never does again.
+ */
+export const Outgoing = z.object({
+  to: z.guid(),
+  state: z.enum(['sending', 'failed', 'handed-over']),
+  /** How far it is, or why it failed. */
+  message: z.string().max(1024),
+});
+export type Outgoing = z.infer<typeof Outgoing>;
+
 const reported = {
   id: z.guid(),
   /** Grows with each change, across agent restarts too, so that a late report can be told. */
   generation: z.int().nonnegative(),
+  /** It stays in every later report, the last included, until another attempt replaces it. */
+  outgoing: Outgoing.optional(),
 };
 
 /** What an agent says of one VMM. `ended` is final, and means that nothing executes any more. */
@@ -105,6 +143,10 @@ export const VmmReport = z.discriminatedUnion('state', [
     state: z.enum(['starting', 'running', 'stopping']),
     /** What a slow start is busy with. */
     progress: z.string().max(1024).optional(),
+    /** On a `starting` VMM that takes a guest over. Once `ready` it has the whole guest, paused. */
+    incoming: z.enum(['receiving', 'ready']).optional(),
+    /** On a `running` VMM whose guest can be sent away. */
+    platform: VmmPlatform.optional(),
   }),
   z.object({ ...reported, state: z.literal('ended'), exit: VmmExit }),
 ]);
@@ -127,5 +169,7 @@ export const Capacity = z.object({
   sharedStore: z.string().min(1).max(63).optional(),
   /** Where other sleds send it the frames of private segments. */
   tunnelAddress: IpAddress.optional(),
+  /** Absent if it takes no running guests. */
+  accepts: Accepts.optional(),
 });
 export type Capacity = z.infer<typeof Capacity>;

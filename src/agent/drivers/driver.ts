@@ -1,9 +1,10 @@
 // What a way of running VMMs must provide. A driver only does as it is told: idempotency,
 // remembered ids, disk exclusion and the long poll are the server's, and the same for all.
+import type { Readable, Writable } from 'node:stream';
 import type { FastifyInstance } from 'fastify';
-import type { Capacity, Peers, VmmExit, VmmLaunch } from '../../api/vmm.js';
+import type { Capacity, Peers, VmmExit, VmmLaunch, VmmPlatform } from '../../api/vmm.js';
 import type { Logger } from '../../util/log.js';
-import type { ConsoleOutput, ConsoleQuery, StoredDisk } from '../protocol.js';
+import type { ConsoleOutput, ConsoleQuery, ReceiveRequest, StoredDisk } from '../protocol.js';
 
 export interface DriverContext {
   /** It exists, and no other agent is using it. */
@@ -48,8 +49,19 @@ export interface Host {
     onProgress: (progress: string) => void,
   ): Promise<VmmProcess>;
   /**
+   * Reads what a `send` wrote, and resolves with the whole guest held. It creates no disk. A
+   * rejection promises that nothing is left. `stopped` aborts if the VMM is no longer wanted.
+   */
+  receive?(
+    id: string,
+    request: ReceiveRequest,
+    stream: Readable,
+    stopped: AbortSignal,
+  ): Promise<VmmProcess>;
+  /**
    * Finds a VMM that an earlier agent launched, which may have exited since. `undefined` promises
-   * that it does not execute, and means that the host cannot say how it ended.
+   * that it does not execute, and means that the host cannot say how it ended. A guest that was
+   * held is still held.
    */
   adopt(id: string): Promise<VmmProcess | undefined>;
   disks(): Promise<StoredDisk[]>;
@@ -73,4 +85,30 @@ export interface VmmProcess {
   readonly exited: Promise<VmmExit>;
   /** Begins a stop, which the driver sees through, by force if it must. Harmless after the exit. */
   stop(): void;
+  /** Absent if its guest cannot be moved. */
+  readonly mobility?: Mobility;
+}
+
+/**
+ * A guest is held, which is to say paused with its disks unlocked, at the end of a `send` or a
+ * `receive`. Only `resume` lets it execute then: the server knows whose turn it is, the driver does not.
+ */
+export interface Mobility {
+  readonly platform: VmmPlatform;
+  /**
+   * Writes the running guest to `stream` and ends that, and resolves with the guest held. After a
+   * rejection, as when `cancelled` aborts, the guest may be running or held.
+   */
+  send(
+    stream: Writable,
+    cancelled: AbortSignal,
+    onProgress: (progress: string) => void,
+  ): Promise<void>;
+  /**
+   * Lets the guest run here, and breaks off any send. The driver sees it through, and ends a VMM
+   * that cannot have its disks back. Harmless if the guest runs or has exited.
+   */
+  resume(): void;
+  /** Ends the VMM at once, and does not let its guest execute first. */
+  discard(): void;
 }

@@ -111,17 +111,18 @@ spec:
                       message: must have a port from 1 to 65535
                   description: The URL of the sled's agent, such as https://192.0.2.10:7443.
                 nodeName:
-                  description: The Node that is this host, if it is one. The operator makes no other Sled for a Node
-                    that is named here.
+                  description: The Node that is this host, if it is one. While it is cordoned the sled takes no new
+                    instances, and its out-of-service taint can fence the sled. The operator makes
+                    no other Sled for a Node that is named here.
                   type: string
                   minLength: 1
                   maxLength: 253
                 policy:
                   default: InService
-                  description: "Only an InService sled takes new instances. NoProvision and Draining leave running
-                    ones where they are, and Draining reports Drained once none is left. Expunged
-                    states that the host is off for good: its instances fail, and its Local disks
-                    are lost."
+                  description: "Only an InService sled takes new instances. NoProvision leaves running ones where they
+                    are. Draining moves them to other sleds while they run, and reports Drained once
+                    none is left. Expunged states that the host is off for good: its instances fail,
+                    and its Local disks are lost."
                   type: string
                   enum:
                     - InService
@@ -313,11 +314,37 @@ spec:
                   description: Sleds with the same id here see the same Shared disks.
                   type: string
                   maxLength: 253
+                accepts:
+                  description: What a running guest must be made of to move here. Absent if none can.
+                  type: object
+                  properties:
+                    machines:
+                      maxItems: 256
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 63
+                      description: The machine types.
+                    cpuModels:
+                      maxItems: 1024
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 63
+                      description: The CPU models.
+                  required:
+                    - machines
+                    - cpuModels
+                cordoned:
+                  description: True while its Node is cordoned.
+                  type: boolean
                 conditions:
                   default: []
                   description: "What each type means when it is True. Ready: its agent answers, or it is Expunged; the
                     reason is its policy. Reachable: its agent answers. Drained: no instance runs on
-                    it, though Local disks may remain (absent unless its policy is Draining)."
+                    it, though Local disks may remain (absent unless its policy is Draining).
+                    Fenced: its host was stated to be off, and its instances were written off
+                    (absent unless it is fenced or marked)."
                   maxItems: 16
                   type: array
                   items:

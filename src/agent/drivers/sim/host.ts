@@ -21,6 +21,7 @@ const MESSAGES: Record<VmmExit['reason'], string> = {
   GuestShutdown: 'the guest powered off',
   Crashed: 'simulated crash',
   StartFailed: 'simulated launch failure',
+  Migrated: 'the guest moved to another sled',
 };
 
 /** One simulated host. It checks no more than a real one, so a mistake above it shows in its history. */
