@@ -19,6 +19,8 @@ operator:
     enabled: true
     # The least time between two restarts of one instance.
     cooldown: 1h
+  # How many instances move off one sled at a time.
+  drainConcurrency: 2
   # Who may use which bridge, as `{bridge: br0, namespace: team-a}`. `*` is every namespace.
   bridgeGrants: []
   # Use `::` where pods have IPv6 first. One of `0.0.0.0`, `::`.
@@ -59,6 +61,8 @@ agent:
   driver: qemu
   # The agent's port on the Node's address.
   port: 7443
+  # Where it takes guests from other sleds. If that is `port`, the next one.
+  migrationPort: 7444
   # The sled's identity on the host. Never change it.
   stateDir: /var/lib/sledyard
   qemu:
@@ -99,7 +103,7 @@ agent:
   priorityClassName: system-node-critical
   # Labels that a Node needs beside `sledyard.io/sled=true`.
   nodeSelector: {}
-  # Of the pods.
+  # Of the pods. They always tolerate `node.kubernetes.io/out-of-service`.
   tolerations:
     - operator: Exists
   # How many agents an upgrade replaces at once.
@@ -179,6 +183,11 @@ monitoring:
 
 crds:
   # Install and upgrade the CRDs. They are never removed.
+  enabled: true
+
+finalizerPolicy:
+  # Set an Instance's finalizer as it is created, which saves the operator a write. It takes
+  # effect where the cluster has MutatingAdmissionPolicy.
   enabled: true
 
 # Of all pods.

@@ -20,6 +20,14 @@ function value<T extends z.ZodType>(schema: T, initial: z.input<T>, description:
   return schema.meta({ default: initial, description });
 }
 
+/**
+ * `helm upgrade --reuse-values` takes the old chart's defaults in place of the new one's. So what
+ * is added after a release may be absent, and its templates must do without it.
+ */
+function added(schema: z.ZodType): z.ZodType {
+  return schema.optional();
+}
+
 function image(repository: string, tag = ''): z.ZodType {
   return z.strictObject({
     repository: value(z.string().min(1), repository, 'The image, without a tag.'),
@@ -43,6 +51,9 @@ const operator = z.strictObject({
     enabled: value(z.boolean(), true, 'Restart failed instances.'),
     cooldown: value(Duration, '1h', 'The least time between two restarts of one instance.'),
   }),
+  drainConcurrency: added(
+    value(z.int().min(1).max(9999), 2, 'How many instances move off one sled at a time.'),
+  ),
   bridgeGrants: value(
     z.array(
       z.strictObject({
@@ -99,6 +110,9 @@ const agent = z.strictObject({
   image: image('sledyard-agent'),
   driver: value(z.enum(['qemu', 'sim']), 'qemu', '`sim` runs no guest, and is not privileged.'),
   port: value(Port, 7443, "The agent's port on the Node's address."),
+  migrationPort: added(
+    value(Port, 7444, 'Where it takes guests from other sleds. If that is `port`, the next one.'),
+  ),
   stateDir: value(Path, '/var/lib/sledyard', "The sled's identity on the host. Never change it."),
   qemu,
   ...pod,
@@ -113,7 +127,11 @@ const agent = z.strictObject({
     'Guests inherit its OOM score. With another class, they are among the first to be killed.',
   ),
   nodeSelector: value(Strings, {}, 'Labels that a Node needs beside `sledyard.io/sled=true`.'),
-  tolerations: value(z.array(Passed), [{ operator: 'Exists' }], 'Of the pods.'),
+  tolerations: value(
+    z.array(Passed),
+    [{ operator: 'Exists' }],
+    'Of the pods. They always tolerate `node.kubernetes.io/out-of-service`.',
+  ),
   maxUnavailable: value(
     z.union([z.int().min(1), z.string().regex(/^[1-9]\d{0,2}%$/)]),
     '10%',
@@ -185,6 +203,15 @@ export const Values = z.strictObject({
   crds: z.strictObject({
     enabled: value(z.boolean(), true, 'Install and upgrade the CRDs. They are never removed.'),
   }),
+  finalizerPolicy: added(
+    z.strictObject({
+      enabled: value(
+        z.boolean(),
+        true,
+        "Set an Instance's finalizer as it is created, which saves the operator a write. It takes effect where the cluster has MutatingAdmissionPolicy.",
+      ),
+    }),
+  ),
   imagePullSecrets: value(z.array(z.strictObject({ name: Name })), [], 'Of all pods.'),
   global: value(Passed, {}, 'Unused. Helm passes it to a chart that is part of another.'),
 });

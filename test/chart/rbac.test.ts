@@ -21,7 +21,8 @@ beforeAll(async () => {
   [cluster, database] = await Promise.all([startCluster(), createTestDatabase()]);
   const { kubectl } = cluster;
   await kubectl(['create', 'secret', 'generic', 'db', `--from-literal=url=${database.url}`]);
-  values = { database: { existingSecret: 'db' }, agent: { driver: 'sim', port: await freePort() } };
+  const agent = { driver: 'sim', port: await freePort(), migrationPort: await freePort() };
+  values = { database: { existingSecret: 'db' }, agent };
   await cluster.install(values);
   await kubectl(['create', 'namespace', 'team']);
   for (const role of ['view', 'edit', 'admin']) {
@@ -111,6 +112,9 @@ test("the operator does all its work with its ServiceAccount's rights", async ()
   await operator.exec('doctor', '--repair');
   expect(await operator.exec('inspect', 'team/vm')).toContain('worker');
   expect(await operator.exec('tasks', `--operator-url=${url}`)).toContain('watcher');
+
+  await kubectl(['cordon', 'worker']);
+  await until(['sled', 'worker'], { cordoned: true });
 
   await kubectl(['delete', 'instances,subnets,affinitygroups', '--all', TEAM, '--as=edit']);
   await kubectl(['delete', 'node/worker', 'sled/worker']);

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { instance } from '../support/fleet.js';
 import { type Cluster, eventually, startCluster } from './cluster.js';
-import { BUNDLED, CHART, NAMESPACE } from './helm.js';
+import { BUNDLED, CHART, NAMESPACE, variablesOf } from './helm.js';
 
 const SECRETS = ['sledyard-ca', 'sledyard-operator-tls', 'sledyard-agent-tls'];
 const NEW_TEXT = 'A virtual machine. Sledyard places it';
@@ -50,6 +50,7 @@ test('an install gives the operator and the agents certificates of one CA', asyn
   await cp(CHART, earlier, { recursive: true });
   const crd = join(earlier, 'templates/crds/sledyard.io_instances.yaml');
   await writeFile(crd, (await readFile(crd, 'utf8')).replace(NEW_TEXT, OLD_TEXT));
+  await cp(join(import.meta.dirname, 'released-values.yaml'), join(earlier, 'values.yaml'));
   await enforce('restricted');
   expect(await cluster.install(BUNDLED, earlier)).toContain('no password');
 
@@ -77,13 +78,22 @@ test('restricted Pod Security admits the operator and the database, but no agent
   await eventually(() => admit('daemonset/sledyard-agent'));
 });
 
-test('an upgrade changes the CRDs, and neither certificates nor pods', async () => {
+test('an upgrade with --reuse-values changes the CRDs, and neither certificates nor pods', async () => {
   expect(await instanceCrd()).toContain(OLD_TEXT);
   const before = await checksums();
-  await cluster.install(BUNDLED);
+  await cluster.helm('upgrade', 'sledyard', CHART, '--reuse-values');
   expect(await instanceCrd()).toContain(NEW_TEXT);
   expect(await certificates()).toEqual(first);
   expect(await checksums()).toEqual(before);
+});
+
+test('values that the last release lacked have their defaults, and can be set', async () => {
+  const agent = await cluster.get('daemonset/sledyard-agent');
+  expect(variablesOf(agent).SLEDYARD_MIGRATION_PORT).toBe('7444');
+  const set = '--set=operator.drainConcurrency=5,finalizerPolicy.enabled=false';
+  await cluster.helm('upgrade', 'sledyard', CHART, '--reuse-values', set);
+  const operator = await cluster.get('deployment/sledyard-operator');
+  expect(variablesOf(operator).SLEDYARD_DRAIN_CONCURRENCY).toBe('5');
 });
 
 test('an uninstall leaves the CRDs, the objects and the certificates', async () => {

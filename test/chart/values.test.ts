@@ -18,6 +18,7 @@ test.each([
   ['an unknown driver', { agent: { driver: 'xen' } }, '/agent/driver'],
   ['a duration with no unit', { operator: { watchInterval: '10' } }, '/operator/watchInterval'],
   ['a port out of range', { agent: { port: 70_000 } }, '/agent/port'],
+  ['a drain that moves nothing', { operator: { drainConcurrency: 0 } }, 'drainConcurrency'],
   ['a relative pool', { agent: { qemu: { pools: [{ name: 'a', path: 'a' }] } } }, 'pools/0/path'],
   ['no database', { cockroachdb: { enabled: false } }, 'Choose one database'],
   ['two databases', { database: { existingSecret: 'db' } }, 'Choose one database'],
@@ -87,15 +88,33 @@ test('an agent has no token, and only the qemu driver has privileges', async () 
   expect(JSON.stringify(sim)).not.toMatch(/hostPID|privileged|cgroup/);
 });
 
-test('without Sleds for Nodes, the operator may neither see Nodes nor create Sleds', async () => {
+test('without Sleds for Nodes, the operator may still read Nodes, but create no Sled', async () => {
   const { one } = await render({ ...KEYLESS, agent: { createSleds: false } });
   const { rules } = one('ClusterRole', 'sledyard-operator');
-  expect(rules.flatMap(({ resources }: any) => resources)).not.toContain('nodes');
+  expect(rules.filter(({ resources }: any) => resources.includes('nodes'))).toMatchObject([
+    { verbs: ['get', 'list', 'watch'] },
+  ]);
   expect(rules.filter(({ verbs }: any) => verbs.includes('create'))).toMatchObject([
     { resources: ['events'] },
   ]);
   const variables = variablesOf(one('Deployment', 'sledyard-operator'));
   expect(variables).not.toHaveProperty('SLEDYARD_NODE_AGENT_PORT');
+});
+
+test('an agent tolerates the out-of-service taint, whatever else it is given', async () => {
+  const { one } = await render({ ...KEYLESS, agent: { tolerations: [] } });
+  expect(one('DaemonSet', 'sledyard-agent').spec.template.spec.tolerations).toEqual([
+    { key: 'node.kubernetes.io/out-of-service', operator: 'Exists' },
+  ]);
+});
+
+test.each([
+  [{ migrationPort: 9000 }, 9000],
+  [{ port: 7444 }, 7445],
+])('an agent with %j takes guests on port %i', async (agent, port) => {
+  const daemonSet = (await render({ ...KEYLESS, agent })).one('DaemonSet', 'sledyard-agent');
+  expect(variablesOf(daemonSet).SLEDYARD_MIGRATION_PORT).toBe(String(port));
+  expect(daemonSet.spec.template.spec.containers[0].ports[1].containerPort).toBe(port);
 });
 
 test('only the operator is let through to the bundled database', async () => {

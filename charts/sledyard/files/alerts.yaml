@@ -23,7 +23,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The agent of sled {{ $labels.sled }} does not answer.
-          description: Its instances are not restarted elsewhere until it answers or is expunged.
+          description: Its instances are not restarted elsewhere until it answers, or is fenced or expunged.
+      - alert: SledyardSledFenced
+        expr: max(sledyard_sleds{state="Fenced"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} sleds are fenced."
+          description: Their instances were written off, and those with Local disks wait for them. Run kubectl sledyard top.
+      - alert: SledyardDrainBlocked
+        expr: max(sledyard_sleds{state="DrainBlocked"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} draining sleds hold only instances that cannot move."
+          description: Run kubectl sledyard drain SLED --dry-run to see why.
+      - alert: SledyardMigrationsFailing
+        expr: sum(increase(sledyard_migrations_total{result="failed"}[15m])) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: Live migrations keep failing.
+          description: The guests run on where they are, and the Moving condition of each says why. Check that the sleds reach each other's migration port.
       - alert: SledyardInstancesFailed
         expr: sum by (reason) (sledyard_instances{state="Failed"}) > 0
         for: 15m

@@ -2,6 +2,14 @@
 {{- $agent := .Values.agent }}
 {{- $qemu := $agent.qemu }}
 {{- $isQemu := eq $agent.driver "qemu" }}
+{{- $migrationPort := int ($agent.migrationPort | default 7444) }}
+{{- if eq $migrationPort (int $agent.port) }}{{ $migrationPort = add1 $migrationPort }}{{ end }}
+
+{{- /*
+Guests outlive their agent's pod. If this taint evicted it from a host that is in fact on, the
+silence would confirm the taint, and its guests would be started a second time.
+*/}}
+{{- $outOfService := dict "key" "node.kubernetes.io/out-of-service" "operator" "Exists" }}
 
 {{- /* Host folders keep their paths in the pod. Each maps to whether it is read-only. */}}
 {{- $folders := dict }}
@@ -41,7 +49,7 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       nodeSelector: {{ merge (dict "sledyard.io/sled" "true") $agent.nodeSelector | toJson }}
-      tolerations: {{ toJson $agent.tolerations }}
+      tolerations: {{ append $agent.tolerations $outOfService | uniq | toJson }}
       {{- with $agent.priorityClassName }}
       priorityClassName: {{ quote . }}
       {{- end }}
@@ -72,6 +80,7 @@ spec:
             {{- include "sledyard.env" (dict
               "DRIVER" $agent.driver
               "LISTEN" (printf "[$(HOST_IP)]:%d" (int $agent.port))
+              "MIGRATION_PORT" $migrationPort
               "STATE_DIR" $agent.stateDir
               "LOG_LEVEL" $agent.logLevel) | indent 12 }}
             {{- if $isQemu }}
@@ -94,6 +103,8 @@ spec:
           ports:
             - name: agent
               containerPort: {{ $agent.port }}
+            - name: migration
+              containerPort: {{ $migrationPort }}
           # A probe has no certificate, so it can only connect.
           readinessProbe:
             tcpSocket: {port: agent}

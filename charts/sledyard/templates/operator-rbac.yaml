@@ -29,10 +29,11 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
-  {{- if and .Values.agent.enabled .Values.agent.createSleds }}
+  # A Sled that names a Node follows its cordon and its out-of-service taint.
   - apiGroups: [""]
     resources: [nodes]
-    verbs: [list, watch]
+    verbs: [get, list, watch]
+  {{- if and .Values.agent.enabled .Values.agent.createSleds }}
   - apiGroups: [sledyard.io]
     resources: [sleds]
     verbs: [create]

@@ -67,6 +67,7 @@ spec:
               "WATCH_INTERVAL" $operator.watchInterval
               "AUTO_RESTART" $operator.autoRestart.enabled
               "AUTO_RESTART_COOLDOWN" $operator.autoRestart.cooldown
+              "DRAIN_CONCURRENCY" ($operator.drainConcurrency | default "")
               "BRIDGE_GRANT" (join "," $grants)
               "INSTANCE_METRICS" .Values.monitoring.instanceMetrics
               "LOG_LEVEL" $operator.logLevel) | indent 12 }}
