@@ -48,6 +48,9 @@ export function tuningFlags(): Option[] {
     flag('--auto-restart-concurrency <count>', 'most automatic restarts under way at once')
       .argParser(parseCount)
       .default(64),
+    flag('--drain-concurrency <count>', 'most moves under way at once from one draining sled')
+      .argParser(parseCount)
+      .default(2),
     flag(
       '--bridge-grant <bridge=namespace>',
       'let a namespace, or * for all, use a bridge; repeat it or list with commas',
@@ -101,6 +104,7 @@ export const OperatorFlags = ConnectionFlags.extend({
   autoRestart: z.boolean(),
   autoRestartCooldown: z.number(),
   autoRestartConcurrency: z.number(),
+  drainConcurrency: z.number(),
   bridgeGrant: z.array(z.string()).optional(),
   nodeAgentPort: z.number().optional(),
   leaderElect: z.boolean(),

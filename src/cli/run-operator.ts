@@ -114,6 +114,7 @@ export function settingsOf(flags: OperatorFlags): Settings {
     sweepIntervalMs: flags.sweepInterval,
     bridgeGrants: flags.bridgeGrant ?? [],
     nodeAgentPort: flags.nodeAgentPort,
+    drainConcurrency: flags.drainConcurrency,
     restart: {
       enabled: flags.autoRestart,
       cooldownMs: flags.autoRestartCooldown,

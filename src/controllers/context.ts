@@ -13,6 +13,7 @@ import type { Logger } from '../util/log.js';
 import type { Clock } from '../util/time.js';
 import type { Backlog } from './backlog.js';
 import type { Metrics } from './metrics.js';
+import type { Nodes } from './nodes.js';
 import type { Objects } from './objects.js';
 import type { Waitlist } from './waitlist.js';
 
@@ -23,6 +24,8 @@ export interface Settings {
   readonly bridgeGrants: BridgeGrants;
   /** Where the agents of labelled Nodes listen. Without it, Nodes get no Sleds. */
   readonly nodeAgentPort?: number;
+  /** How many moves may be under way from one sled. */
+  readonly drainConcurrency: number;
   readonly restart: RestartRules & { readonly concurrency: number };
 }
 
@@ -40,6 +43,7 @@ export interface Context {
   readonly subnets: Objects<Subnet>;
   readonly sleds: Objects<Sled>;
   readonly groups: Objects<AffinityGroup>;
+  readonly nodes: Nodes;
 
   /** Instances, subnets and segments are queued by UID, sleds and peers by name, and groups by `groupKey`. */
   readonly queues: Record<

@@ -12,7 +12,8 @@ import type { Context } from './context.js';
 import { eventsOnConditions, instanceEvents } from './events.js';
 import { reconcileInstance } from './instance/controller.js';
 import type { InstanceContext } from './instance/pass.js';
-import { NodeSleds } from './node.js';
+import { NodeSleds } from './node-sleds.js';
+import { Nodes } from './nodes.js';
 import { Objects } from './objects.js';
 import { reconcilePeers, reconcileSegment } from './peers.js';
 import { createPlacer } from './placer.js';
@@ -69,6 +70,7 @@ export class Controllers {
       ...given,
       client,
       queues,
+      nodes: new Nodes(client, log),
       waitlist: new Waitlist((uid) => queues.instances.addBackground(uid)),
       backlogs: { addresses: new Backlog(), placement: new Backlog() },
       instances: new Objects({
@@ -83,7 +85,7 @@ export class Controllers {
       sleds: new Objects({
         ...kube,
         kind: KINDS.sled,
-        eventsFor: eventsOnConditions('Ready', 'Drained'),
+        eventsFor: eventsOnConditions('Ready', 'Drained', 'Fenced'),
       }),
       groups: new Objects({
         ...kube,
@@ -104,11 +106,12 @@ export class Controllers {
 
   /** Works until `signal` aborts, and returns when the work under way has drained. */
   async run(signal: AbortSignal): Promise<void> {
-    const { instances, subnets, sleds, groups, queues, sweeper, watcher, metrics, log } =
+    const { instances, subnets, sleds, groups, nodes, queues, sweeper, watcher, metrics, log } =
       this.context;
     const kinds = [sleds, subnets, groups, instances];
     watchObjects(this.context);
     metrics.instances = () => instances.cache.values();
+    metrics.sleds = () => sleds.cache.values();
 
     // The writers outlast the reconcilers, so that the last statuses are not lost.
     const drained = new AbortController();
@@ -116,7 +119,7 @@ export class Controllers {
       ...kinds.map(({ status }) => status.run(drained.signal)),
       this.recorder.run(drained.signal),
     ];
-    const caching = kinds.map(({ cache }) => cache.run(signal));
+    const caching = [...kinds.map(({ cache }) => cache.run(signal)), nodes.run(signal)];
     try {
       await Promise.race([Promise.all(kinds.map(({ cache }) => cache.synced)), aborted(signal)]);
       if (signal.aborted) return;
@@ -131,6 +134,7 @@ export class Controllers {
       drained.abort();
       await Promise.all([...writing, ...caching]);
       metrics.instances = () => [];
+      metrics.sleds = () => [];
     }
   }
 

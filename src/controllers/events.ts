@@ -19,6 +19,8 @@ const ROUTINE = new Set([
   'Unchecked',
   'NoProvision',
   'Draining',
+  'Queued',
+  'NotRunning',
 ]);
 
 function changed(type: string, status: Conditions, previous: Conditions): Condition | undefined {
@@ -52,13 +54,20 @@ export function instanceEvents({ status }: Instance, previous: InstanceStatus): 
     });
   }
   const isNewVmm = status.vmm !== undefined && status.vmm !== previous.vmm;
-  if (isNewVmm) events.push({ type: 'Normal', reason: 'Placed', message: describePlace(status) });
+  const reason = hasMoved(status) ? 'Migrated' : 'Placed';
+  if (isNewVmm) events.push({ type: 'Normal', reason, message: describePlace(status) });
+  const moving = changed('Moving', status, previous);
+  if (moving) events.push(eventOf(moving));
 
   const ready = changed('Ready', status, previous);
   // `Placed` has said as much, and every Event is a write to the API server.
   const isImplied = isNewVmm && (ready?.reason === 'Starting' || ready?.reason === 'Running');
   if (ready && !isImplied) events.push(eventOf(ready));
   return events;
+}
+
+function hasMoved({ lastExit }: InstanceStatus): boolean {
+  return lastExit?.reason === 'Migrated';
 }
 
 function describePlace({

@@ -1,5 +1,6 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
 import type { Instance } from '../api/instance.js';
+import type { Sled } from '../api/sled.js';
 import type { VmmReport } from '../api/vmm.js';
 
 /** The watcher's counts for one sled. */
@@ -18,10 +19,12 @@ type Labels = Record<string, string>;
 export class Metrics {
   readonly refusals: Counter<'check'>;
   readonly restarts: Counter<'result'>;
+  readonly migrations: Counter<'result'>;
   readonly databaseRetries: Counter<'code'>;
   readonly databaseBehind: Gauge;
   /** Where the instance gauges come from at each scrape, so that deleted ones leave no series. */
   instances: () => Iterable<Instance> = () => [];
+  sleds: () => Iterable<Sled> = () => [];
 
   private readonly watcher: Record<'sledChecks' | 'incomplete' | 'checks' | 'changes', Counter>;
   /** For each sled, how to remove each of its series. */
@@ -38,6 +41,9 @@ export class Metrics {
       ['check'],
     );
     this.restarts = counter('auto_restarts', 'Attempts to restart a failed instance, by result.', [
+      'result',
+    ]);
+    this.migrations = counter('migrations', 'Moves of running guests that have ended, by result.', [
       'result',
     ]);
     this.databaseRetries = counter(
@@ -69,11 +75,12 @@ export class Metrics {
       ]),
     };
 
-    const census = (
+    const census = <T>(
       name: string,
       help: string,
       labelNames: string[],
-      labelsOf: (instance: Instance) => Labels,
+      objects: () => Iterable<T>,
+      labelsOf: (object: T) => Labels,
     ): void => {
       const gauge: Gauge = new Gauge({
         name,
@@ -82,7 +89,7 @@ export class Metrics {
         registers,
         collect: () => {
           gauge.reset();
-          for (const instance of this.instances()) gauge.inc(labelsOf(instance));
+          for (const object of objects()) gauge.inc(labelsOf(object));
         },
       });
     };
@@ -90,13 +97,22 @@ export class Metrics {
       'sledyard_instances',
       'Instances, by state and the reason of their Ready condition.',
       ['state', 'reason'],
+      () => this.instances(),
       stateLabels,
+    );
+    census(
+      'sledyard_sleds',
+      'Sleds, by what most needs to be known of each.',
+      ['state'],
+      () => this.sleds(),
+      (sled) => ({ state: sledState(sled) }),
     );
     if (perInstance) {
       census(
         'sledyard_instance_state',
         '1 for the state of each instance.',
         ['namespace', 'name', 'sled', 'state', 'reason'],
+        () => this.instances(),
         (instance) => ({
           namespace: instance.metadata.namespace,
           name: instance.metadata.name,
@@ -138,4 +154,10 @@ function stateLabels({ status }: Instance): Labels {
     state: status.state ?? 'Pending',
     reason: status.conditions.find(({ type }) => type === 'Ready')?.reason ?? '',
   };
+}
+
+function sledState({ spec, status }: Sled): string {
+  const reasons = status.conditions.map(({ reason }) => reason);
+  const notable = ['Fenced', 'Unreachable', 'DrainBlocked', 'Cordoned'];
+  return notable.find((reason) => reasons.includes(reason)) ?? spec.policy;
 }

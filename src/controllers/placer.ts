@@ -17,10 +17,14 @@ export interface PlacementRequest {
   readonly spec: InstanceSpec;
   readonly demand: Demand;
   readonly restartTime?: Date;
+  readonly mostMoves?: number;
 }
 
-/** `stale`: the record changed, or rivals kept winning. Either way, read it again. */
-export type Placement = { readonly kind: 'reserved' | 'stale' } | Unplaceable;
+/**
+ * `stale`: the record changed, or rivals kept winning. Either way, read it again.
+ * `queued`: it has a place to move to, but its sled has enough moves under way.
+ */
+export type Placement = { readonly kind: 'reserved' | 'stale' | 'queued' } | Unplaceable;
 
 export type Placer = (request: PlacementRequest) => Promise<Placement>;
 

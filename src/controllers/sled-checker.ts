@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import { AgentError, type SledReport, type SledTarget } from '../agent/client.js';
 import type { VmmReport } from '../api/vmm.js';
+import { openMarks } from '../lifecycle/fence.js';
 import { holdsAnything, type SledRecord } from '../lifecycle/sled.js';
 import { DatabaseUnavailable } from '../store/errors.js';
-import type { Health } from '../store/sleds.js';
+import type { Health } from '../store/health.js';
 import { isNews, type SightingOutcome } from '../store/vmms.js';
 import { keyBy } from '../util/collections.js';
 import { messageOf } from '../util/errors.js';
@@ -119,6 +120,7 @@ export class SledChecker {
       .catch((error: unknown) => this.noteSilence(sled, error));
 
     const target = { ...expected, agentId: report.agentId };
+    const isBack = !sled.fenced || (await this.stopWriteOffs(sled, target, signal));
     Object.assign(
       findings,
       { vmms: report.vmms.length },
@@ -127,10 +129,25 @@ export class SledChecker {
     const { agentId, driver, capacity } = report;
     const isKnown =
       !sled.problem &&
+      openMarks(sled).length === 0 &&
       isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity]);
     await this.storeHealth(sled, isKnown, { kind: 'answered', agentId, driver, capacity });
     this.tally.completed();
-    return { target, cursor: report.cursor };
+    // Only a check can lift a fence, so the next one is not put off by a poll.
+    return isBack ? { target, cursor: report.cursor } : undefined;
+  }
+
+  /** Bars even those that the agent does not list: a launch may still be on its way there. */
+  private async stopWriteOffs(
+    sled: SledRecord,
+    target: SledTarget,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    // Another host cannot speak for them.
+    if (target.agentId !== sled.agentId) return true;
+    const ids = await this.context.store.sleds.writeOffs(sled.id);
+    const gone = await Promise.all(ids.map((id) => this.stopWriteOff(target, id, signal)));
+    return gone.every(Boolean);
   }
 
   /** The reports that the database lacks, with an end for each VMM that the agent lacks. */
@@ -163,10 +180,11 @@ export class SledChecker {
     if (error instanceof AgentError) {
       const problem = { kind: error.kind, message: error.message };
       this.tally.unchecked('unknown', error.kind, sled.vmms.length);
-      await this.storeHealth(sled, isDeepStrictEqual(problem, sled.problem), {
-        kind: 'silent',
-        problem,
-      });
+      const fences = !sled.fenced && openMarks(sled).length > 0;
+      const isKnown = !fences && isDeepStrictEqual(problem, sled.problem);
+      await this.storeHealth(sled, isKnown, { kind: 'silent', problem });
+      if (fences)
+        this.context.log.warn({ sled: this.name, vmms: sled.vmms.length }, 'fenced a sled');
     }
     throw error;
   }
@@ -191,11 +209,22 @@ export class SledChecker {
     id: string,
     signal: AbortSignal,
   ): Promise<boolean> {
-    const { store, agents, log } = this.context;
-    if (!(await store.vmms.isWrittenOff(id))) return false;
-    log.warn({ sled: this.name, vmm: id }, 'stopping a VMM that was written off');
-    if ((await agents.releaseVmm(target, id, signal)).gone) await store.vmms.forgetWriteOff(id);
+    if (!(await this.context.store.vmms.isWrittenOff(id))) return false;
+    await this.stopWriteOff(target, id, signal);
     return true;
+  }
+
+  /** Returns whether it is gone. */
+  private async stopWriteOff(
+    target: SledTarget,
+    id: string,
+    signal: AbortSignal,
+  ): Promise<boolean> {
+    const { store, agents, log } = this.context;
+    log.warn({ sled: this.name, vmm: id }, 'stopping a VMM that was written off');
+    const { gone } = await agents.releaseVmm(target, id, signal);
+    if (gone) await store.vmms.forgetWriteOff(id);
+    return gone;
   }
 }
 

@@ -4,6 +4,8 @@
 // new Sled of that name takes the record over, and with it the means to expunge it.
 import { isDeepStrictEqual } from 'node:util';
 import type { Sled } from '../api/sled.js';
+import type { Resident } from '../lifecycle/drain-status.js';
+import type { NodeFacts } from '../lifecycle/fence.js';
 import { type SledRecord, type SledSettings, wantedSettings } from '../lifecycle/sled.js';
 import { sledStatus } from '../lifecycle/sled-status.js';
 import type { Context } from './context.js';
@@ -56,15 +58,18 @@ async function copy(
   { cached, record, mustStay }: { cached?: Sled; record?: SledRecord; mustStay: boolean },
   signal: AbortSignal,
 ): Promise<SledRecord | undefined> {
-  const { store, sleds } = context;
-  const wanted = (sled: Sled | undefined): SledSettings | undefined =>
-    !record && sled && isDeleting(sled) && !mustStay ? undefined : wantedSettings(sled, record);
-  if (isDeepStrictEqual(wanted(cached), record?.settings)) return record;
+  const { store, sleds, nodes } = context;
+  const wanted = (sled: Sled | undefined, node: NodeFacts | 'unknown'): SledSettings | undefined =>
+    !record && sled && isDeleting(sled) && !mustStay
+      ? undefined
+      : wantedSettings(sled, record, node);
+  if (isDeepStrictEqual(wanted(cached, nodes.cached(cached?.spec.nodeName)), record?.settings))
+    return record;
 
   // Labels change without a new generation, so nothing says which side is newer. A live read that
   // follows the record's is, and the write holds only if the record has not changed since.
   const { object } = await sleds.resource.readLive({ name }, signal);
-  const settings = wanted(object);
+  const settings = wanted(object, await nodes.live(object?.spec.nodeName, signal));
   if (!settings || isDeepStrictEqual(settings, record?.settings)) return record;
   if (object) await sleds.protect(object, signal);
   if ((await store.sleds.write(name, record, settings)) === 'stale') context.queues.sleds.add(name);
@@ -101,7 +106,7 @@ async function announce(
 }
 
 async function report(
-  { sleds, store }: Context,
+  { sleds, instances, store }: Context,
   sled: Sled,
   record: SledRecord | undefined,
   signal: AbortSignal,
@@ -109,5 +114,21 @@ async function report(
   if (!record && isDeleting(sled)) await sleds.unprotect(sled, signal);
   if (record?.settings.objectUid !== sled.metadata.uid) return;
   const tenants = record.settings.deleting ? await store.sleds.tenants(record.id) : [];
-  sleds.status.set(sled.metadata.uid, sledStatus(record, tenants, sled.metadata.generation));
+  const residents = record.settings.policy === 'Draining' ? residentsOf(instances, record) : [];
+  sleds.status.set(
+    sled.metadata.uid,
+    sledStatus(record, { tenants, residents }, sled.metadata.generation),
+  );
+}
+
+/** Why an instance stays is found as it is reconciled, so the sled repeats what each reports. */
+function residentsOf({ cache, status }: Context['instances'], { vmms }: SledRecord): Resident[] {
+  return vmms.map(({ id, instanceId }) => {
+    const instance = cache.byUid(instanceId);
+    if (!instance) return { name: instanceId };
+    const { namespace, name } = instance.metadata;
+    const { vmm, conditions } = status.pending(instanceId) ?? instance.status;
+    const moving = vmm === id ? conditions.find(({ type }) => type === 'Moving') : undefined;
+    return { name: `${namespace}/${name}`, moving };
+  });
 }

@@ -3,15 +3,19 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ObjectMeta } from '../api/meta.js';
 import type { ChangeHandler } from '../kube/cache.js';
 import type { WorkQueue } from '../kube/queue.js';
-import type { InstanceRecord } from '../lifecycle/record.js';
+import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
 import { groupKey } from '../placement/model.js';
 import type { Context } from './context.js';
+import { factsOf } from './nodes.js';
 import { subnetTopic } from './waitlist.js';
 
 /** Counts in other objects' statuses lag by this much, so that a burst costs each few writes. */
-const REFRESH_MS = 200;
+export const REFRESH_MS = 200;
 /** A status that someone else wrote is checked, but slowly: two replicas must never race in a loop. */
 const FOREIGN_STATUS_MS = 500;
+
+/** Placement waits for it, so that a Node that was cordoned while no operator ran gets nothing. */
+const FIRST_NODE_LIST = ' nodes';
 
 export function watchObjects(context: Context): void {
   const { queues, backlogs, waitlist } = context;
@@ -40,6 +44,29 @@ export function watchObjects(context: Context): void {
       (key) => backlogs.placement.note(key),
     ),
   );
+  watchNodes(context);
+}
+
+/** A Node's cordon and taints are settings of the Sleds that name it. */
+function watchNodes({ nodes, sleds, queues, backlogs }: Context): void {
+  const refresh = (concerns: (nodeName: string) => boolean): void => {
+    for (const { metadata, spec } of sleds.cache.values()) {
+      if (spec.nodeName === undefined || !concerns(spec.nodeName)) continue;
+      backlogs.placement.note(metadata.name);
+      queues.sleds.add(metadata.name);
+    }
+  };
+  sleds.cache.onChange((sled) => {
+    if (sled?.spec.nodeName !== undefined && nodes.want()) backlogs.placement.note(FIRST_NODE_LIST);
+  });
+  nodes.cache.onChange((current, previous) => {
+    if (isDeepStrictEqual(factsOf(current), factsOf(previous))) return;
+    refresh((name) => name === (current ?? previous)?.metadata.name);
+  });
+  void nodes.synced.then(() => {
+    refresh(() => true);
+    backlogs.placement.claim(FIRST_NODE_LIST)();
+  });
 }
 
 function enqueue(
@@ -76,8 +103,9 @@ export function afterInstanceChanged(
   for (const [index, record] of trail.entries()) {
     if (!record) continue;
     refreshHolders(context, record);
-    const { namespace, vmm, interfaces } = record;
-    if (vmm?.host.tunnelAddress && trail.some((other) => other?.vmm?.id !== vmm.id)) {
+    const { namespace, interfaces } = record;
+    const cameOrWent = vmmsOf(record).filter(({ id }) => trail.some((other) => !holds(other, id)));
+    if (cameOrWent.some(({ host }) => host.tunnelAddress)) {
       for (const { subnetId } of interfaces) queues.segments.add(subnetId);
     }
 
@@ -92,21 +120,25 @@ export function afterInstanceChanged(
 
 /** Queues the objects whose statuses count what the instance holds. */
 function refreshHolders({ queues }: Context, record: InstanceRecord): void {
-  const { namespace, vmm, disks, groups, interfaces } = record;
-  for (const host of [vmm?.host, ...disks.map((disk) => disk.host)]) {
+  const { namespace, disks, groups, interfaces } = record;
+  for (const { host } of [...vmmsOf(record), ...disks]) {
     if (host) queues.sleds.addAfter(host.name, REFRESH_MS);
   }
   for (const name of groups) queues.groups.addAfter(groupKey(namespace, name), REFRESH_MS);
   for (const { subnetId } of interfaces) queues.subnets.addAfter(subnetId, REFRESH_MS);
 }
 
-function freedRoom(
-  { vmm, groups, disks }: InstanceRecord,
-  next: InstanceRecord | undefined,
-): boolean {
+function holds(record: InstanceRecord | undefined, vmmId: string): boolean {
+  return record !== undefined && vmmsOf(record).some(({ id }) => id === vmmId);
+}
+
+function freedRoom(record: InstanceRecord, next: InstanceRecord | undefined): boolean {
+  const { vmm, incoming, groups, disks } = record;
   if (disks.length > (next?.disks.length ?? 0)) return true;
-  if (!vmm) return false;
-  return vmm.id !== next?.vmm?.id || !isDeepStrictEqual(groups.toSorted(), next.groups.toSorted());
+  if (vmmsOf(record).some(({ id }) => !holds(next, id))) return true;
+  // The end of a move frees a domain, and the turn of the next move.
+  if (incoming && incoming.id !== next?.incoming?.id) return true;
+  return vmm !== undefined && !isDeepStrictEqual(groups.toSorted(), next?.groups.toSorted());
 }
 
 /** A sled's settings, capacity or reachability changed, which its instances and others may feel. */

@@ -2,7 +2,9 @@
 //
 //   check (the full list) --> long poll until the next check is due --> check --> ...
 //
-// Only an agent's own statement ends a VMM. Silence, in any form, fails and releases nothing.
+// Only an agent's own statement ends a VMM. Silence, in any form, fails and releases nothing,
+// unless a person has marked the host as off (see lifecycle/fence.ts).
+import { openMarks } from '../lifecycle/fence.js';
 import type { SledRecord } from '../lifecycle/sled.js';
 import { messageOf } from '../util/errors.js';
 import { type Backoff, backoffMs, sleep } from '../util/time.js';
@@ -14,7 +16,11 @@ interface Loop {
   /** What it was started for. A sled that differs in this needs a new loop. */
   readonly target: string;
   readonly checker: SledChecker;
-  readonly stop: AbortController;
+  isDropped: boolean;
+  /** Ends the present check, poll or pause, so that the next check begins. */
+  round: AbortController;
+  /** The marks for which a check has been begun. */
+  marks: readonly string[];
   readonly firstCheck: Promise<void>;
   /** Set while it waits in a long poll. */
   poll?: AbortController;
@@ -28,10 +34,17 @@ export class Watcher {
   constructor(private readonly context: Context) {}
 
   /** Makes sure that the sled is watched. Resolves once it has been checked, whatever came of it. */
-  follow({ id, name, settings }: SledRecord): Promise<void> {
+  follow(sled: SledRecord): Promise<void> {
+    const { id, name, settings } = sled;
+    const marks = openMarks(sled);
     const target = `${id} ${settings.address}`;
     const existing = this.loops.get(name);
-    if (existing?.target === target) return existing.firstCheck;
+    if (existing?.target === target) {
+      // A check that began before a mark cannot judge it, and guests may be waiting for the verdict.
+      if (marks.some((mark) => !existing.marks.includes(mark))) endRound(existing);
+      existing.marks = marks;
+      return existing.firstCheck;
+    }
     this.drop(name);
     if (this.isClosed) return Promise.resolve();
 
@@ -41,7 +54,9 @@ export class Watcher {
       target,
       firstCheck,
       checker: new SledChecker(this.context, name),
-      stop: new AbortController(),
+      marks,
+      isDropped: false,
+      round: new AbortController(),
     };
     this.loops.set(name, loop);
     const run: Promise<void> = this.watch(loop, onCheck).finally(() => this.running.delete(run));
@@ -53,8 +68,10 @@ export class Watcher {
   drop(name: string): void {
     const loop = this.loops.get(name);
     this.loops.delete(name);
-    loop?.stop.abort();
-    loop?.poll?.abort();
+    if (loop) {
+      loop.isDropped = true;
+      endRound(loop);
+    }
     this.context.metrics.forgetSled(name);
   }
 
@@ -95,10 +112,11 @@ export class Watcher {
   }
 
   private async watch(loop: Loop, onCheck: () => void): Promise<void> {
-    const { signal } = loop.stop;
     const { watchIntervalMs } = this.context.settings;
     const backoff: Backoff = { firstMs: 100, maxMs: Math.min(watchIntervalMs, 5000) };
-    for (let failures = 0; !signal.aborted;) {
+    for (let failures = 0; !loop.isDropped;) {
+      if (loop.round.signal.aborted) loop.round = new AbortController();
+      const { signal } = loop.round;
       const dueAt = performance.now() + watchIntervalMs;
       const checked = await loop.checker.check(signal);
       onCheck();
@@ -110,7 +128,7 @@ export class Watcher {
 
   /** Returns false if polling broke off for a fault, of which the next check finds the cause. */
   private async pollUntil(loop: Loop, checked: Checked, dueAt: number): Promise<boolean> {
-    if (loop.stop.signal.aborted) return true;
+    if (loop.round.signal.aborted) return true;
     const poll = (loop.poll = new AbortController());
     try {
       for (let { cursor } = checked; performance.now() < dueAt;) {
@@ -136,4 +154,9 @@ export class Watcher {
       loop.poll = undefined;
     }
   }
+}
+
+function endRound({ round, poll }: Loop): void {
+  round.abort();
+  poll?.abort();
 }

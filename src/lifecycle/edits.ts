@@ -4,7 +4,7 @@ import type { InstanceSpec } from '../api/instance.js';
 import { matchesSelector } from '../api/selector.js';
 import type { VmmConfig, VmmDisk, VmmInterface } from '../api/vmm.js';
 import { isSatisfied } from '../ipam/interfaces.js';
-import { attachedDisks, type DiskRecord, type InstanceRecord } from './record.js';
+import { attachedDisks, type DiskRecord, type InstanceRecord, vmmsOf } from './record.js';
 import { disksOf, guestOf } from './vmm-config.js';
 
 /** Disks that the spec has dropped and that no VMM has open. */
@@ -12,7 +12,7 @@ export function droppedDisks(spec: InstanceSpec, record: InstanceRecord): DiskRe
   return attachedDisks(record).filter(
     (disk) =>
       !spec.disks.some(({ name }) => name === disk.name) &&
-      !record.vmm?.config.disks.some(({ id }) => id === disk.id),
+      !vmmsOf(record).some(({ config }) => config.disks.some(({ id }) => id === disk.id)),
   );
 }
 

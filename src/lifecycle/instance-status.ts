@@ -1,8 +1,10 @@
 import type { InstanceStatus } from '../api/instance.js';
+import { formatPlatform } from '../api/platform.js';
 import { timestamp } from '../api/prose.js';
 import { formatMiB } from '../api/quantity.js';
 import { isSatisfied } from '../ipam/interfaces.js';
 import { unappliedEdits } from './edits.js';
+import { describeMove } from './move.js';
 import { describeEdits, lossOfDisks, readiness, type Situation, stateOf } from './readiness.js';
 import { attachedDisks, type Host, isExpunged } from './record.js';
 import { cooldownEnd } from './restart.js';
@@ -22,6 +24,8 @@ export function instanceStatus(situation: Situation, generation: number): Untime
     state: stateOf(situation),
     sled: vmm?.host.name,
     vmm: vmm?.id,
+    targetSled: record.incoming?.host.name,
+    platform: vmm?.platform && formatPlatform(vmm.platform),
     networkInterfaces: unlessEmpty(
       record.interfaces.map(({ subnet, ipv4, ipv6, mac }) => ({ subnet, ipv4, ipv6, mac })),
     ),
@@ -44,6 +48,7 @@ export function instanceStatus(situation: Situation, generation: number): Untime
       Placed: vmm ? yes('Placed') : refusal(lossOfDisks(record) ?? obstacles.placement),
       AddressesAllocated: addressesAllocated(situation),
       Reachable: vmm && reachability(vmm.host),
+      Moving: describeMove(record) ?? obstacles.move,
       RestartRequired:
         edits.length > 0 ? yes('SpecChanged', describeEdits(edits, situation)) : undefined,
       Stalled: needsAPerson(ready, situation) ? yes(ready.reason, ready.message) : undefined,

@@ -5,11 +5,12 @@
 //      +------------------------------------ clean-up -----------------------------------+
 //
 // A VMM may end from any state. A new one is reserved only after the old one is cleaned up.
+// One that takes over from another (see move.ts) is resumed instead of launched.
 import type { InstanceRecord, VmmRecord } from './record.js';
 import { hasFailed } from './restart.js';
 
 export type Step =
-  | { readonly kind: 'launch' | 'stop' | 'clean-up'; readonly vmm: VmmRecord }
+  | { readonly kind: 'launch' | 'resume' | 'stop' | 'clean-up'; readonly vmm: VmmRecord }
   | { readonly kind: 'start' | 'auto-restart' | 'rest' };
 
 /** `lacksAddresses`: the interfaces in the spec cannot be had as things stand. */
@@ -23,6 +24,8 @@ export function nextStep(record: InstanceRecord, lacksAddresses = false): Step {
   }
   if (vmm.state === 'ended') return { kind: 'clean-up', vmm };
   if (vmm.state === 'stopping') return { kind: 'rest' };
+  // Even if it is unwanted: a guest must run to shut down in order.
+  if (isArriving(vmm)) return { kind: 'resume', vmm };
   if (isUnwanted(record, lacksAddresses)) return { kind: 'stop', vmm };
   return vmm.state === 'reserved' ? { kind: 'launch', vmm } : { kind: 'rest' };
 }
@@ -32,4 +35,9 @@ export function isUnwanted(record: InstanceRecord, lacksAddresses: boolean): boo
   // A running guest is not stopped for a restart that is known to fail.
   const postponed = lacksAddresses && record.vmm?.state === 'running';
   return record.intent !== 'run' || (record.startRequested && !postponed);
+}
+
+/** It has been handed a guest, and is not yet known to run it. */
+export function isArriving({ movedFrom, state }: VmmRecord): boolean {
+  return movedFrom !== undefined && (state === 'reserved' || state === 'starting');
 }

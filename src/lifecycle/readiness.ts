@@ -1,17 +1,21 @@
 // An instance's state, and the one sentence that says whether it matches its spec and why not.
 import type { InstanceSpec, InstanceStatus } from '../api/instance.js';
 import { sentence, timestamp } from '../api/prose.js';
+import { FENCED_ANNOTATION } from '../api/sled.js';
 import type { AddressRefusal } from '../ipam/book.js';
 import { explainExpungedDisk } from '../placement/explain.js';
 import type { Unplaceable } from '../placement/model.js';
 import { unappliedEdits } from './edits.js';
-import { isUnwanted } from './next-step.js';
+import { isArriving, isUnwanted } from './next-step.js';
 import {
   attachedDisks,
+  type Host,
   type InstanceRecord,
   isExpunged,
   isLost,
+  isWrittenOff,
   type VmmRecord,
+  vmmsOf,
 } from './record.js';
 import { hasFailed, judgeRestart, type RestartRules } from './restart.js';
 import { no, unknown, type Verdict, yes } from './verdict.js';
@@ -24,6 +28,8 @@ export interface Obstacles {
   agent?: string;
   /** Why it may not start, although it may well have its addresses and a place. */
   hold?: Verdict;
+  /** Why it stays on its draining sled. */
+  move?: Verdict;
 }
 
 export interface Situation {
@@ -47,6 +53,7 @@ export function stateOf({
   if (!vmm) return record.intent === 'run' && record.startRequested ? 'Pending' : 'Stopped';
   if (vmm.state === 'stopping' || vmm.state === 'ended') return 'Stopping';
   if (isUnwanted(record, obstacles.addresses !== undefined)) return 'Stopping';
+  if (record.incoming || isArriving(vmm)) return 'Migrating';
   return vmm.state === 'running' ? 'Running' : 'Starting';
 }
 
@@ -76,7 +83,7 @@ export function lossOfDisks(record: InstanceRecord): Unplaceable | undefined {
 }
 
 function withVmm(situation: Situation, vmm: VmmRecord, state: InstanceState): Verdict {
-  const { spec, record, obstacles } = situation;
+  const { record, obstacles } = situation;
   const sled = vmm.host.name;
   if (state === 'Failed') {
     return no(
@@ -88,8 +95,14 @@ function withVmm(situation: Situation, vmm: VmmRecord, state: InstanceState): Ve
   if (state === 'Starting' && vmm.progress && vmm.host.problem === undefined) {
     return no(state, `Starting on sled ${sled}. ${sentence(vmm.progress)}`);
   }
-  if (state !== 'Running')
+  if (state !== 'Running' && state !== 'Migrating')
     return no(state, `${state} on sled ${sled}. ${waitingFor(situation)}`.trim());
+  return whileRunning(situation, vmm);
+}
+
+function whileRunning(situation: Situation, vmm: VmmRecord): Verdict {
+  const { spec, record, obstacles } = situation;
+  const sled = vmm.host.name;
   if (vmm.host.problem !== undefined) {
     return unknown(
       'SledUnreachable',
@@ -149,19 +162,29 @@ function describeExit({ lastExit }: InstanceRecord): string {
 }
 
 function whyStillHere(situation: Situation): string {
-  const first = situation.record.vmm
-    ? 'Its VMM must be proven gone'
-    : 'Its disks must be destroyed';
+  const first =
+    vmmsOf(situation.record).length > 0
+      ? 'Its VMM must be proven gone'
+      : 'Its disks must be destroyed';
   return `${first} before the instance goes. ${waitingFor(situation)}`.trim();
 }
 
 /** The sled that holds the instance up, and the way out. */
 function waitingFor({ record, obstacles }: Situation): string {
-  const hosts = record.vmm ? [record.vmm.host] : record.disks.map((disk) => disk.host);
+  const hosts = hostsAwaited(record);
   const silent = hosts.find((host) => !isExpunged(host) && host?.problem !== undefined);
   if (!silent) return obstacles.agent === undefined ? '' : sentence(obstacles.agent);
+  const fence = silent.fenced
+    ? ''
+    : `If its host is off, fence it with the annotation ${FENCED_ANNOTATION}. `;
   return (
     `Sled ${silent.name} is unreachable, and nothing is assumed until it answers. ` +
-    "If its host is off for good, set the Sled's policy to Expunged."
+    `${fence}If its host is off for good, set the Sled's policy to Expunged.`
   );
+}
+
+function hostsAwaited(record: InstanceRecord): (Host | undefined)[] {
+  const { vmm, incoming, spent, disks } = record;
+  if (vmm) return isWrittenOff(vmm) ? [incoming?.host] : [vmm.host];
+  return (spent.length > 0 ? spent : disks).map(({ host }) => host);
 }

@@ -3,7 +3,7 @@
 import { z } from 'zod';
 import { FAMILIES } from '../api/address.js';
 import { SLED_POLICIES } from '../api/sled.js';
-import { VmmConfig, VmmExit, VmmNetwork } from '../api/vmm.js';
+import { Outgoing, VmmConfig, VmmExit, VmmNetwork, VmmPlatform } from '../api/vmm.js';
 
 /** The sled that holds a VMM or a disk. */
 export const Host = z.object({
@@ -14,6 +14,7 @@ export const Host = z.object({
   labels: z.record(z.string(), z.string()),
   /** Why the last check of it failed. Absent while it is reachable. */
   problem: z.string().optional(),
+  fenced: z.boolean().optional(),
   /** Present on sleds whose private segments reach other sleds. */
   tunnelAddress: z.string().optional(),
 });
@@ -23,14 +24,32 @@ export type Host = z.infer<typeof Host>;
 export const VmmState = z.enum(['reserved', 'starting', 'running', 'stopping', 'ended']);
 export type VmmState = z.infer<typeof VmmState>;
 
-const VmmRecord = z.object({
+export const VmmRecord = z.object({
   id: z.string(),
   host: Host,
   state: VmmState,
+  /** That of the last report stored. */
+  generation: z.number().optional(),
   progress: z.string().optional(),
   config: VmmConfig,
+  platform: VmmPlatform.optional(),
+  outgoing: Outgoing.optional(),
+  exit: VmmExit.optional(),
+  /** For a VMM that was reserved to take a running guest over: the sled that it comes from. */
+  movedFrom: z.string().optional(),
+  /** It has ended on a person's word, not on its agent's. */
+  writtenOff: z.boolean().optional(),
 });
 export type VmmRecord = z.infer<typeof VmmRecord>;
+
+/** The moves that have failed in a row, and the last of them. */
+export const FailedMoves = z.object({
+  count: z.number(),
+  time: z.coerce.date(),
+  sled: z.string(),
+  cause: z.string(),
+});
+export type FailedMoves = z.infer<typeof FailedMoves>;
 
 const DiskRecord = z.object({
   id: z.string(),
@@ -77,8 +96,13 @@ export const InstanceRecord = z.object({
   groups: z.array(z.string()).default([]),
   interfaces: z.array(InterfaceRecord).default([]),
   disks: z.array(DiskRecord).default([]),
-  /** Present for exactly as long as the instance holds a reservation. */
+  failedMoves: FailedMoves.optional(),
+  /** The one VMM that may execute the guest. Each of these three kinds holds a reservation. */
   vmm: VmmRecord.optional(),
+  /** The receiver of a move, until `vmm` has handed the guest over or failed to. */
+  incoming: VmmRecord.optional(),
+  /** What moves have left behind. They never execute, and wait to be proven gone. */
+  spent: z.array(VmmRecord).default([]),
 });
 export type InstanceRecord = z.infer<typeof InstanceRecord>;
 
@@ -95,4 +119,14 @@ export function isLost({ shared, host }: DiskRecord): boolean {
 /** The disks that a new VMM would get. */
 export function attachedDisks(record: InstanceRecord): DiskRecord[] {
   return record.disks.filter((disk) => !disk.discarded);
+}
+
+/** Every reservation that the instance holds. */
+export function vmmsOf({ vmm, incoming, spent }: InstanceRecord): VmmRecord[] {
+  return [vmm, incoming, ...spent].filter((one) => one !== undefined);
+}
+
+/** Its host is off on a person's word, which stands in for its agent's. */
+export function isWrittenOff({ writtenOff, host }: VmmRecord): boolean {
+  return writtenOff === true || isExpunged(host);
 }

@@ -1,6 +1,8 @@
 import { count, listSome, sentence } from '../api/prose.js';
 import { formatMiB } from '../api/quantity.js';
 import type { SledStatus } from '../api/sled.js';
+import { drainage, type Resident } from './drain-status.js';
+import { fencing } from './fence.js';
 import { type SledRecord, UNCHECKED } from './sled.js';
 import { conditionsOf, no, unknown, type Untimed, type Verdict, yes } from './verdict.js';
 
@@ -9,10 +11,16 @@ interface Named {
   readonly name: string;
 }
 
-/** `tenants`, the instances with a VMM or a disk there, matter only for a sled being deleted. */
+export interface Occupants {
+  /** The instances with a VMM or a disk there. They matter only for a sled being deleted. */
+  readonly tenants: readonly Named[];
+  /** Those with a VMM there. They matter only for a draining one. */
+  readonly residents: readonly Resident[];
+}
+
 export function sledStatus(
   sled: SledRecord,
-  tenants: readonly Named[],
+  { tenants, residents }: Occupants,
   generation: number,
 ): Untimed<SledStatus> {
   const reachable = reachability(sled);
@@ -23,6 +31,8 @@ export function sledStatus(
     bridges: sled.reported?.bridges,
     sharedStore: sled.reported?.sharedStore,
     vmmOverhead: sled.reported && formatMiB(sled.reported.vmmOverheadMiB),
+    accepts: sled.reported?.accepts,
+    cordoned: sled.settings.cordoned,
     instances: sled.vmms.length,
     capacity: {
       cpus: sled.cpus,
@@ -37,7 +47,8 @@ export function sledStatus(
     conditions: conditionsOf(generation, {
       Ready: sled.settings.deleting ? inUse(tenants) : readiness(sled, reachable),
       Reachable: reachable,
-      Drained: sled.settings.policy === 'Draining' ? drainage(sled) : undefined,
+      Drained: sled.settings.policy === 'Draining' ? drainage(residents) : undefined,
+      Fenced: fencing(sled),
     }),
   };
 }
@@ -51,28 +62,22 @@ function reachability({ settings, problem }: SledRecord): Verdict {
 }
 
 /** A sled is ready when it is as its policy asks, which need not be open to new instances. */
-function readiness({ settings }: SledRecord, reachable: Verdict): Verdict {
+function readiness({ settings, fenced }: SledRecord, reachable: Verdict): Verdict {
   if (settings.policy === 'Expunged')
     return yes('Expunged', 'Its host is taken to be off for good. The Sled can be deleted.');
   if (reachable.status === 'Unknown') return reachable;
+  if (fenced) return no('Fenced', `${reachable.message} It is fenced, and takes no instances.`);
   if (reachable.status === 'False') {
     return no(
       'Unreachable',
       `${reachable.message} Its instances are left as they are, and it takes no new ones. Check its agent and spec.address.`,
     );
   }
+  if (settings.cordoned && settings.policy === 'InService')
+    return yes('Cordoned', 'Its Node is cordoned, so it takes no new instances.');
   return yes(
     settings.policy,
     `It takes ${settings.policy === 'InService' ? '' : 'no '}new instances.`,
-  );
-}
-
-function drainage({ vmms }: SledRecord): Verdict {
-  if (vmms.length === 0) return yes('Drained', 'No instance runs here.');
-  return no(
-    'Draining',
-    `${count(vmms.length, 'instance runs', 'instances run')} here. Running instances are not moved: ` +
-      'restart them to place them elsewhere, or stop them.',
   );
 }
 
@@ -80,7 +85,7 @@ function inUse(tenants: readonly Named[]): Verdict {
   return no(
     'InUse',
     `It is being deleted, but holds the VMM or the Local disks of ${count(tenants.length, 'instance')}: ` +
-      `${listSome(tenants.map(({ namespace, name }) => `${namespace}/${name}`))}. Stop or restart those that run, and delete ` +
+      `${listSome(tenants.map(({ namespace, name }) => `${namespace}/${name}`))}. Drain it of those that run, and delete  ` +
       'those with disks. If its host is off for good, set spec.policy to Expunged.',
   );
 }

@@ -1,8 +1,9 @@
 // What the database knows of one sled, and how a Sled object and an agent's report add up to it.
 import { z } from 'zod';
 import { parseMiB } from '../api/quantity.js';
-import { type Sled, SLED_POLICIES } from '../api/sled.js';
+import { FENCED_ANNOTATION, type Sled, SLED_POLICIES } from '../api/sled.js';
 import { Capacity } from '../api/vmm.js';
+import { annotationMarks, NO_NODE, type NodeFacts, rememberedNode } from './fence.js';
 import { VmmState } from './record.js';
 
 /** The part of a sled's record that is copied from its object. */
@@ -13,6 +14,9 @@ export const SledSettings = z.object({
   policy: z.enum(SLED_POLICIES),
   deleting: z.boolean(),
   override: Capacity.partial(),
+  cordoned: z.literal(true).optional(),
+  /** The standing statements that its host is off. See fence.ts. */
+  marks: z.array(z.string()).optional(),
 });
 export type SledSettings = z.infer<typeof SledSettings>;
 
@@ -20,13 +24,16 @@ export const SledRecord = z.object({
   /** The UID of the object that it was recorded from. */
   id: z.string(),
   name: z.string(),
-  /** Grows with each change of the settings. */
+  /** Grows with each change of the settings, and with each verdict on a mark. */
   version: z.number(),
   settings: SledSettings,
   agentId: z.string().optional(),
   driver: z.string().optional(),
   reported: Capacity.optional(),
   problem: z.object({ kind: z.string(), message: z.string() }).optional(),
+  fenced: z.boolean().optional(),
+  /** The marks that were still there when its agent answered. */
+  disprovedMarks: z.array(z.string()).optional(),
   cpus: z.number(),
   memoryMiB: z.number(),
   usedCpus: z.number(),
@@ -36,7 +43,13 @@ export const SledRecord = z.object({
     .default([]),
   vmms: z
     .array(
-      z.object({ id: z.string(), instanceId: z.string(), state: VmmState, generation: z.number() }),
+      z.object({
+        id: z.string(),
+        instanceId: z.string(),
+        state: VmmState,
+        generation: z.number(),
+        hasPlatform: z.boolean().optional(),
+      }),
     )
     .default([]),
 });
@@ -45,12 +58,17 @@ export type SledRecord = z.infer<typeof SledRecord>;
 /** The problem of a sled that has only just been recorded. */
 export const UNCHECKED = { kind: 'unchecked', message: 'Its agent has not been checked yet.' };
 
-/** The settings that the record should have, given the object of its name. None for no record. */
+/**
+ * The settings that the record should have, given the object of its name and what is known of its
+ * Node. None for no record.
+ */
 export function wantedSettings(
   sled: Sled | undefined,
   record: SledRecord | undefined,
+  node: NodeFacts | 'unknown' = NO_NODE,
 ): SledSettings | undefined {
-  const wanted = sled && settingsOf(sled);
+  const wanted =
+    sled && settingsOf(sled, node === 'unknown' ? rememberedNode(record?.settings) : node);
   if (!record) return wanted;
   if (record.settings.policy !== 'Expunged')
     return wanted ?? { ...record.settings, deleting: true };
@@ -60,7 +78,8 @@ export function wantedSettings(
     : { ...record.settings, deleting: true };
 }
 
-function settingsOf({ metadata, spec }: Sled): SledSettings {
+function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
+  const marks = [...annotationMarks(metadata.annotations?.[FENCED_ANNOTATION]), ...node.marks];
   const { cpus, memory, pools } = spec.capacity ?? {};
   return {
     objectUid: metadata.uid,
@@ -68,6 +87,8 @@ function settingsOf({ metadata, spec }: Sled): SledSettings {
     labels: metadata.labels,
     policy: spec.policy,
     deleting: metadata.deletionTimestamp !== undefined,
+    ...(node.cordoned && { cordoned: true }),
+    ...(marks.length > 0 && { marks }),
     override: {
       ...(cpus !== undefined && { cpus }),
       ...(memory !== undefined && { memoryMiB: parseMiB(memory) }),

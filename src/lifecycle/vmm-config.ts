@@ -5,7 +5,13 @@ import { parseMiB } from '../api/quantity.js';
 import { digestOf } from '../api/digest.js';
 import type { Image, VmmConfig, VmmDisk } from '../api/vmm.js';
 import type { Demand } from '../placement/model.js';
-import { attachedDisks, type DiskRecord, type InstanceRecord, isLost } from './record.js';
+import {
+  attachedDisks,
+  type DiskRecord,
+  type InstanceRecord,
+  isLost,
+  type VmmRecord,
+} from './record.js';
 
 /** What the instance needs of a sled at its next start. */
 export function demandOf(spec: InstanceSpec, record: InstanceRecord): Demand {
@@ -34,7 +40,33 @@ export function demandOf(spec: InstanceSpec, record: InstanceRecord): Demand {
   };
 }
 
-export function bridgesOf({ interfaces }: InstanceRecord): string[] {
+/** What a running guest needs of another sled: it moves as it is, whatever edits are waiting. */
+export function demandToMove(
+  spec: InstanceSpec,
+  record: InstanceRecord,
+  { config, host, platform }: VmmRecord,
+): Demand {
+  const shared = config.disks.find((disk) => disk.shared);
+  return {
+    namespace: record.namespace,
+    cpus: config.cpus,
+    memoryMiB: config.memoryMiB,
+    selector: spec.sledSelector,
+    groups: spec.affinityGroups,
+    spreadDisks: false,
+    disks: [],
+    sharedStore: shared && { id: shared.pool },
+    bridges: bridgesOf(config),
+    move: { from: host.name, platform, avoid: record.failedMoves?.sled },
+  };
+}
+
+/** The sender's config, on disks that must all be there. */
+export function receiverConfig({ config }: VmmRecord): VmmConfig {
+  return { ...config, disks: config.disks.map((disk) => ({ ...disk, mustExist: true })) };
+}
+
+export function bridgesOf({ interfaces }: Pick<VmmConfig, 'interfaces'>): string[] {
   return interfaces.flatMap(({ network }) =>
     network?.segment.kind === 'bridge' ? network.segment.bridge : [],
   );

@@ -5,7 +5,7 @@
 //   AntiAffinity   banned     disfavoured
 import { type Demand, type Group, groupKey, type SledLoad, type Snapshot } from './model.js';
 
-/** The demand's groups that exist, and the names of those that do not. */
+/** The demand's groups that exist, less its own reservation, and the names of those that do not. */
 export function groupsOf(
   snapshot: Snapshot,
   demand: Demand,
@@ -17,7 +17,18 @@ export function groupsOf(
     if (group) groups.push(group);
     else missing.push(name);
   }
-  return { groups, missing };
+  const source = demand.move && snapshot.sleds.find(({ name }) => name === demand.move?.from);
+  return { groups: source ? groups.map((group) => withoutOneAt(source, group)) : groups, missing };
+}
+
+function withoutOneAt(sled: SledLoad, group: Group): Group {
+  const domain = domainOf(sled, group);
+  if (domain === undefined) return group;
+  const peers = new Map(group.peers);
+  const others = peersAt(sled, group) - 1;
+  if (others > 0) peers.set(domain, others);
+  else peers.delete(domain);
+  return { ...group, peers };
 }
 
 /** The sled's name, or its value of the group's topology label. Without that label it has none. */

@@ -1,4 +1,5 @@
 // "0 of 12 sleds fit: 9 lack memory (the most free is 48Gi, 64Gi needed), 3 are draining."
+import { formatPlatform } from '../api/platform.js';
 import { count, listSome } from '../api/prose.js';
 import { formatMiB } from '../api/quantity.js';
 import { formatSelector } from '../api/selector.js';
@@ -18,6 +19,19 @@ interface Finding {
 const IS = ['is', 'are'] as const;
 const LACKS = ['lacks', 'lack'] as const;
 const DOES_NOT = ['does not', 'do not'] as const;
+
+const REOPEN = "set a Sled's policy to InService";
+
+/** The causes that need no figures. */
+const CLOSURES = {
+  unreachable: { verb: IS, rest: 'unreachable', remedy: "check the sleds' agents" },
+  cordoned: { verb: IS, rest: 'cordoned', remedy: 'uncordon a Node' },
+  source: { verb: IS, rest: 'where it runs now', remedy: '' },
+  NoProvision: { verb: IS, rest: 'set to NoProvision', remedy: REOPEN },
+  Draining: { verb: IS, rest: 'draining', remedy: REOPEN },
+  Expunged: { verb: IS, rest: 'expunged', remedy: '' },
+  deleting: { verb: IS, rest: 'being deleted', remedy: '' },
+} satisfies Partial<Record<Cause, Finding>>;
 
 /** Counts the sleds by what rules each out. None of them may fit. */
 export function census(
@@ -75,7 +89,6 @@ function describe(
   const distinct = (pick: (sled: SledLoad) => string | undefined): string =>
     listSome([...new Set(sleds.flatMap((sled) => pick(sled) ?? []))].sort());
   const makeRoom = 'ask for less or stop other instances';
-  const reopen = "set a Sled's policy to InService";
 
   switch (cause) {
     case 'memory': {
@@ -144,16 +157,13 @@ function describe(
       const home = demand.disks.find((disk) => disk.existing)?.existing?.sled ?? '';
       return { verb: DOES_NOT, rest: `hold its Local disks (they are on ${home})`, remedy: '' };
     }
-    case 'unreachable':
-      return { verb: IS, rest: 'unreachable', remedy: "check the sleds' agents" };
-    case 'NoProvision':
-      return { verb: IS, rest: 'set to NoProvision', remedy: reopen };
-    case 'Draining':
-      return { verb: IS, rest: 'draining', remedy: reopen };
-    case 'Expunged':
-      return { verb: IS, rest: 'expunged', remedy: '' };
-    case 'deleting':
-      return { verb: IS, rest: 'being deleted', remedy: '' };
+    case 'platform': {
+      const platform = demand.move?.platform;
+      const rest = `take a running guest${platform ? ` of ${formatPlatform(platform)}` : ''}`;
+      return { verb: DOES_NOT, rest, remedy: 'restart it so that it boots anew' };
+    }
+    default:
+      return CLOSURES[cause];
   }
 }
 

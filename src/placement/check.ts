@@ -38,7 +38,7 @@ export function charge(snapshot: Snapshot, demand: Demand, choice: Choice): Sled
   sled.usedCpus += demand.cpus;
   sled.usedMemoryMiB += memoryCharge(sled, demand);
   for (const pool of sled.pools) pool.usedMiB += growthIn(pool, demand, choice);
-  for (const group of groupsOf(snapshot, demand).groups) {
+  for (const group of groupsOf(snapshot, { ...demand, move: undefined }).groups) {
     const domain = domainOf(sled, group);
     if (domain !== undefined) group.peers.set(domain, (group.peers.get(domain) ?? 0) + 1);
   }

@@ -24,7 +24,7 @@ export function choose(
   for (const sled of snapshot.sleds) {
     if (obstacleAt(sled, demand, groups)) continue;
     if (unmetRequirement(sled, groups) ?? banningGroup(sled, groups)) continue;
-    const rank = rankOf(sled, groups, strategy);
+    const rank = rankOf(sled, demand, groups, strategy);
     if (best && !outranks(rank, best.rank)) continue;
     // The dearest test comes last, for sleds that would win.
     const pools = matchPools(sled.pools, demand);
@@ -46,20 +46,27 @@ export function chooseOtherPools(
 }
 
 interface Rank {
+  readonly avoided: number;
   readonly tier: number;
   readonly rivals: number;
   readonly load: number;
   readonly name: string;
 }
 
-function rankOf(sled: SledLoad, groups: readonly Group[], strategy: Strategy): Rank {
+function rankOf(
+  sled: SledLoad,
+  { move }: Demand,
+  groups: readonly Group[],
+  strategy: Strategy,
+): Rank {
   const { tier, rivals } = standing(sled, groups);
   // A sled is as loaded as its scarcer resource.
   const load = Math.max(sled.usedCpus / sled.cpus, sled.usedMemoryMiB / sled.memoryMiB);
-  return { tier, rivals, load: strategy === 'spread' ? load : -load, name: sled.name };
+  const avoided = sled.name === move?.avoid ? 1 : 0;
+  return { avoided, tier, rivals, load: strategy === 'spread' ? load : -load, name: sled.name };
 }
 
 function outranks(a: Rank, b: Rank): boolean {
-  const order = a.tier - b.tier || a.rivals - b.rivals || a.load - b.load;
+  const order = a.avoided - b.avoided || a.tier - b.tier || a.rivals - b.rivals || a.load - b.load;
   return order === 0 ? a.name < b.name : order < 0;
 }

@@ -1,6 +1,7 @@
 import type { AffinityGroupSpec } from '../api/affinity-group.js';
 import type { LabelSelector } from '../api/selector.js';
 import type { SledPolicy } from '../api/sled.js';
+import type { Accepts, VmmPlatform } from '../api/vmm.js';
 
 export const STRATEGIES = ['spread', 'pack'] as const;
 export type Strategy = (typeof STRATEGIES)[number];
@@ -20,6 +21,7 @@ export interface SledLoad {
   readonly policy: SledPolicy;
   readonly deleting: boolean;
   readonly reachable: boolean;
+  readonly cordoned?: boolean;
   readonly cpus: number;
   readonly memoryMiB: number;
   readonly vmmOverheadMiB: number;
@@ -27,6 +29,8 @@ export interface SledLoad {
   /** `*` stands for any. */
   readonly bridges?: readonly string[];
   readonly sharedStore?: string;
+  readonly accelerator?: string;
+  readonly accepts?: Accepts;
   usedCpus: number;
   usedMemoryMiB: number;
 }
@@ -57,7 +61,16 @@ export interface DiskDemand {
   readonly lost?: boolean;
 }
 
-/** What one instance needs of a sled. The instance itself holds no reservation. */
+/** A running guest that seeks a second reservation, to move to. */
+export interface Move {
+  /** The name of the sled that holds its first. */
+  readonly from: string;
+  readonly platform?: VmmPlatform;
+  /** The sled on which its last move failed. It is taken only if no other fits. */
+  readonly avoid?: string;
+}
+
+/** What one instance needs of a sled. Unless it moves, the instance itself holds no reservation. */
 export interface Demand {
   readonly namespace: string;
   readonly cpus: number;
@@ -70,6 +83,7 @@ export interface Demand {
   /** Present if it has Shared disks. Once one exists, only that one's store will do. */
   readonly sharedStore?: { readonly id?: string };
   readonly bridges?: readonly string[];
+  readonly move?: Move;
 }
 
 export interface Choice {

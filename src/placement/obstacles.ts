@@ -2,6 +2,9 @@ import { matchesSelector } from '../api/selector.js';
 import { blindGroup } from './affinity.js';
 import { type Demand, type Group, memoryCharge, type SledLoad } from './model.js';
 
+/** What the guests of a sled that reports no accelerator give as theirs. */
+const NO_ACCELERATOR = 'sim';
+
 /** Why a sled is no candidate, pool space aside. */
 export type Obstacle =
   | 'disks-elsewhere'
@@ -10,6 +13,9 @@ export type Obstacle =
   | 'Expunged'
   | 'deleting'
   | 'unreachable'
+  | 'cordoned'
+  | 'source'
+  | 'platform'
   | 'selector'
   | 'topology-label'
   | 'bridge'
@@ -26,9 +32,8 @@ export function obstacleAt(
   if (demand.disks.some(({ existing }) => existing && existing.sled !== sled.name)) {
     return 'disks-elsewhere';
   }
-  if (sled.policy !== 'InService') return sled.policy;
-  if (sled.deleting) return 'deleting';
-  if (!sled.reachable) return 'unreachable';
+  const barred = whyClosed(sled) ?? whyNoTarget(sled, demand);
+  if (barred) return barred;
   if (!matchesSelector(demand.selector, sled.labels)) return 'selector';
   if (blindGroup(sled, groups)) return 'topology-label';
   if (missingBridge(sled, demand) !== undefined) return 'bridge';
@@ -36,6 +41,27 @@ export function obstacleAt(
   if (sled.usedMemoryMiB + memoryCharge(sled, demand) > sled.memoryMiB) return 'memory';
   if (sled.usedCpus + demand.cpus > sled.cpus) return 'cpus';
   return undefined;
+}
+
+function whyClosed(sled: SledLoad): Obstacle | undefined {
+  if (sled.policy !== 'InService') return sled.policy;
+  if (sled.deleting) return 'deleting';
+  if (!sled.reachable) return 'unreachable';
+  return sled.cordoned ? 'cordoned' : undefined;
+}
+
+function whyNoTarget(
+  { name, accelerator, accepts }: SledLoad,
+  { move }: Demand,
+): Obstacle | undefined {
+  if (!move) return undefined;
+  if (name === move.from) return 'source';
+  const { platform } = move;
+  const canRun =
+    platform?.accelerator === (accelerator ?? NO_ACCELERATOR) &&
+    accepts?.machines.includes(platform.machine) &&
+    accepts.cpuModels.includes(platform.cpuModel);
+  return canRun ? undefined : 'platform';
 }
 
 export function missingBridge({ bridges = [] }: SledLoad, demand: Demand): string | undefined {

@@ -19,6 +19,8 @@ export interface GroupRecord extends GroupName {
   readonly placed: number;
   /** Those members by domain. One on a sled without the topology label is in none. */
   readonly peers: Map<string, number>;
+  /** The members that are moving to each domain. They count there too, until the move ends. */
+  readonly arriving: Map<string, number>;
 }
 
 const DomainRow = z.object({
@@ -29,6 +31,7 @@ const DomainRow = z.object({
   domain: z.string().nullable(),
   members: z.number(),
   placed: z.number(),
+  arriving: z.number(),
 });
 
 const keyOf = ({ namespace, name }: GroupName): string => groupKey(namespace, name);
@@ -45,14 +48,16 @@ export async function readGroups(
     SELECT g.namespace, g.name, g.revision, g.spec,
       CASE WHEN g.spec ->> 'topologyKey' IS NULL THEN s.name
         ELSE s.labels ->> (g.spec ->> 'topologyKey') END AS domain,
-      count(m.instance_id)::INT4 AS members, count(v.id)::INT4 AS placed
+      count(m.instance_id) FILTER (WHERE v.role IS NULL OR v.role = 'active')::INT4 AS members,
+      count(v.id) FILTER (WHERE v.role = 'active')::INT4 AS placed,
+      count(v.id) FILTER (WHERE v.role = 'incoming')::INT4 AS arriving
     FROM unnest(
       ${distinct.map(({ namespace }) => namespace)}::TEXT[],
       ${distinct.map(({ name }) => name)}::TEXT[]
     ) AS w (namespace, name)
     JOIN affinity_groups AS g ON g.namespace = w.namespace AND g.name = w.name
     LEFT JOIN group_members AS m ON m.namespace = g.namespace AND m.group_name = g.name
-    LEFT JOIN vmms AS v ON v.instance_id = m.instance_id
+    LEFT JOIN vmms AS v ON v.instance_id = m.instance_id AND v.role <> 'spent'
     LEFT JOIN sleds AS s ON s.id = v.sled_id
     GROUP BY 1, 2, 3, 4, 5`,
   );
@@ -66,12 +71,22 @@ export async function readGroups(
         spec: domains[0].spec,
         members: sum(domains, ({ members }) => members),
         placed: sum(domains, ({ placed }) => placed),
-        peers: new Map(
-          domains.flatMap(({ domain, placed }) => (domain === null ? [] : [[domain, placed]])),
-        ),
+        peers: byDomain(domains, 'placed'),
+        arriving: byDomain(domains, 'arriving'),
       }
     );
   });
+}
+
+function byDomain(
+  rows: readonly z.infer<typeof DomainRow>[],
+  count: 'placed' | 'arriving',
+): Map<string, number> {
+  return new Map(
+    rows.flatMap((row) =>
+      row.domain === null || row[count] === 0 ? [] : [[row.domain, row[count]]],
+    ),
+  );
 }
 
 export function listGroups(db: Session): Promise<GroupName[]> {

@@ -171,4 +171,25 @@ export const MIGRATIONS: readonly Statement[] = [
     PRIMARY KEY (instance_id, group_name)
   )`,
   sql`CREATE INDEX IF NOT EXISTS members_by_group ON group_members (namespace, group_name)`,
+
+  // While its guest moves, an instance has an `incoming` VMM beside its `active` one. Whichever of
+  // them is left without the guest is `spent`. `details` holds the rest of the agent's last report.
+  sql`ALTER TABLE vmms
+    ADD COLUMN IF NOT EXISTS role TEXT NOT NULL DEFAULT 'active',
+    ADD COLUMN IF NOT EXISTS moved_from TEXT,
+    ADD COLUMN IF NOT EXISTS details JSONB,
+    ADD COLUMN IF NOT EXISTS written_off BOOL`,
+  sql`CREATE UNIQUE INDEX IF NOT EXISTS one_vmm_per_role ON vmms (instance_id, role)
+    WHERE role <> 'spent'`,
+  sql`CREATE INDEX IF NOT EXISTS vmms_by_instance ON vmms (instance_id)`,
+  sql`DROP INDEX IF EXISTS one_vmm_per_instance CASCADE`,
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS failed_moves JSONB`,
+
+  sql`ALTER TABLE sleds
+    ADD COLUMN IF NOT EXISTS cordoned BOOL,
+    ADD COLUMN IF NOT EXISTS fenced BOOL,
+    ADD COLUMN IF NOT EXISTS marks JSONB,
+    ADD COLUMN IF NOT EXISTS disproved_marks JSONB`,
+  // A fenced sled stays so until each of its write-offs is proven gone.
+  sql`ALTER TABLE write_offs ADD COLUMN IF NOT EXISTS sled_id UUID`,
 ];

@@ -1,8 +1,23 @@
 // Reading instances' records, and the version check that guards every write made from one.
 import { z } from 'zod';
-import { InstanceRecord } from '../lifecycle/record.js';
+import { InstanceRecord, VmmRecord } from '../lifecycle/record.js';
 import { keyBy } from '../util/collections.js';
 import { type Session, sql } from './sql.js';
+
+const Stored = InstanceRecord.omit({ vmm: true, incoming: true, spent: true }).extend({
+  vmms: z
+    .array(z.object({ role: z.enum(['active', 'incoming', 'spent']), vmm: VmmRecord }))
+    .default([]),
+});
+
+function sortVmms({ vmms, ...rest }: z.infer<typeof Stored>): InstanceRecord {
+  const record: InstanceRecord = { ...rest, spent: [] };
+  for (const { role, vmm } of vmms) {
+    if (role === 'spent') record.spent.push(vmm);
+    else record[role === 'active' ? 'vmm' : 'incoming'] = vmm;
+  }
+  return record;
+}
 
 /** One statement, so each record is of one moment. */
 export async function readRecords(
@@ -10,12 +25,13 @@ export async function readRecords(
   ids: readonly string[],
 ): Promise<(InstanceRecord | undefined)[]> {
   const rows = await db.rows(
-    z.object({ record: InstanceRecord }),
+    z.object({ record: Stored }),
     sql`
     SELECT jsonb_strip_nulls(jsonb_build_object(
       'id', i.id, 'namespace', i.namespace, 'name', i.name, 'version', i.version,
       'generation', i.generation, 'intent', i.intent, 'startRequested', i.start_requested,
       'restarts', i.restarts, 'lastRestart', i.last_restart, 'lastExit', i.last_exit,
+      'failedMoves', i.failed_moves,
       'groups', (SELECT jsonb_agg(m.group_name) FROM group_members AS m WHERE m.instance_id = i.id),
       'interfaces', (
         SELECT jsonb_agg(jsonb_build_object(
@@ -29,23 +45,25 @@ export async function readRecords(
           'discarded', d.state = 'discarded', 'shared', d.shared, 'used', d.used,
           'host', CASE WHEN s.id IS NOT NULL THEN jsonb_build_object(
             'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
-            'labels', s.labels, 'problem', s.problem) END) ORDER BY d.name, d.id)
+            'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced) END) ORDER BY d.name, d.id)
         FROM disks AS d LEFT JOIN sleds AS s ON s.id = d.sled_id
         WHERE d.instance_id = i.id),
-      'vmm', (
-        SELECT jsonb_build_object(
-          'id', v.id, 'state', v.state, 'progress', v.progress, 'config', v.config,
+      'vmms', (
+        SELECT jsonb_agg(jsonb_build_object('role', v.role, 'vmm', jsonb_build_object(
+          'id', v.id, 'state', v.state, 'generation', v.generation, 'progress', v.progress,
+          'config', v.config, 'movedFrom', v.moved_from, 'writtenOff', v.written_off,
+          'platform', v.details -> 'platform', 'outgoing', v.details -> 'outgoing', 'exit', v.details -> 'exit',
           'host', jsonb_build_object(
             'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
-            'labels', s.labels, 'problem', s.problem,
-            'tunnelAddress', s.capacity_reported ->> 'tunnelAddress'))
+            'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced,
+            'tunnelAddress', s.capacity_reported ->> 'tunnelAddress'))) ORDER BY v.id)
         FROM vmms AS v JOIN sleds AS s ON s.id = v.sled_id
         WHERE v.instance_id = i.id)
     )) AS record
     FROM instances AS i WHERE i.id = ANY (${ids}::UUID[])`,
   );
   const records = keyBy(
-    rows.map(({ record }) => record),
+    rows.map(({ record }) => sortVmms(record)),
     ({ id }) => id,
   );
   return ids.map((id) => records.get(id));

@@ -2,12 +2,19 @@ import { randomUUID } from 'node:crypto';
 import type { InstanceSpec } from '../api/instance.js';
 import type { VmmConfig } from '../api/vmm.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
-import { vmmConfig } from '../lifecycle/vmm-config.js';
+import { receiverConfig, vmmConfig } from '../lifecycle/vmm-config.js';
 import { charge, check, type Refusal } from '../placement/check.js';
-import { type Choice, type Demand, memoryCharge, type SledLoad } from '../placement/model.js';
+import {
+  type Choice,
+  type Demand,
+  memoryCharge,
+  type SledLoad,
+  type Snapshot,
+} from '../placement/model.js';
 import { unique } from '../util/collections.js';
 import { writeDisks } from './disks.js';
-import { stillCurrent } from './records.js';
+import { countMoves } from './moves.js';
+import { bumpVersions, stillCurrent } from './records.js';
 import { readSnapshot } from './snapshot.js';
 import { type Session, sql } from './sql.js';
 
@@ -18,10 +25,14 @@ export interface Reservation {
   readonly choice: Choice;
   /** Set for an automatic restart. Its cooldown begins if, and only if, the VMM is reserved. */
   readonly restartTime?: Date;
+  /** Set for a move: how many may be under way from its sled, itself included. */
+  readonly mostMoves?: number;
 }
 
+/** `queued`: a move that must wait for another to end. */
 export type ReservationOutcome =
-  { readonly kind: 'reserved' | 'stale' } | { readonly kind: 'refused'; readonly by: Refusal };
+  | { readonly kind: 'reserved' | 'stale' | 'queued' }
+  | { readonly kind: 'refused'; readonly by: Refusal };
 
 /** A reservation that passed its checks. */
 export interface Grant {
@@ -30,6 +41,8 @@ export interface Grant {
   readonly sled: Pick<SledLoad, 'id' | 'name'>;
   /** The guest's memory and the sled's overhead for it. */
   readonly memoryMiB: number;
+  /** Set for the receiver of a move. */
+  readonly movedFrom?: string;
 }
 
 /**
@@ -47,26 +60,29 @@ export async function reserve(
     unique(current.map(({ choice }) => choice.sledId)),
   );
 
+  const moves = await countMoves(
+    tx,
+    current.flatMap(({ demand }) => demand.move?.from ?? []),
+  );
+
   const outcomes = new Map<Reservation, ReservationOutcome>();
   const grants: (Grant & Reservation)[] = [];
   const charged = new Set<SledLoad>();
   for (const reservation of current) {
-    const { record, spec, demand, choice } = reservation;
-    const refusal = check(snapshot, demand, choice);
-    outcomes.set(reservation, refusal ? { kind: 'refused', by: refusal } : { kind: 'reserved' });
-    if (refusal) continue;
+    const outcome = judge(snapshot, moves, reservation);
+    outcomes.set(reservation, outcome);
+    if (outcome.kind !== 'reserved') continue;
+    const { demand, choice } = reservation;
     const sled = charge(snapshot, demand, choice);
+    const movedFrom = demand.move?.from;
+    if (movedFrom !== undefined) moves.set(movedFrom, (moves.get(movedFrom) ?? 0) + 1);
     charged.add(sled);
     grants.push({
       ...reservation,
       sled,
+      movedFrom,
       vmmId: randomUUID(),
-      config: vmmConfig(
-        spec,
-        record,
-        { pools: choice.pools, sharedStore: sled.sharedStore },
-        randomUUID,
-      ),
+      config: configOf(reservation, sled),
       memoryMiB: memoryCharge(sled, demand),
     });
   }
@@ -75,9 +91,42 @@ export async function reserve(
     await writeUsage(tx, [...charged]);
     await writeVmms(tx, grants);
     await writeDisks(tx, grants);
-    await markServed(tx, grants);
+    await markServed(
+      tx,
+      grants.filter(({ demand }) => !demand.move),
+    );
+    await bumpVersions(
+      tx,
+      grants.flatMap(({ demand, record }) => (demand.move ? record.id : [])),
+    );
   }
   return reservations.map((reservation) => outcomes.get(reservation) ?? { kind: 'stale' });
+}
+
+function judge(
+  snapshot: Snapshot,
+  moves: ReadonlyMap<string, number>,
+  { demand, choice, mostMoves = Infinity }: Reservation,
+): ReservationOutcome {
+  if (demand.move) {
+    const { from } = demand.move;
+    // A sled's policy is no part of the instance's version.
+    if (snapshot.sleds.find(({ name }) => name === from)?.policy !== 'Draining')
+      return { kind: 'stale' };
+    if ((moves.get(from) ?? 0) >= mostMoves) return { kind: 'queued' };
+  }
+  const refusal = check(snapshot, demand, choice);
+  return refusal ? { kind: 'refused', by: refusal } : { kind: 'reserved' };
+}
+
+function configOf({ record, spec, demand, choice }: Reservation, sled: SledLoad): VmmConfig {
+  if (demand.move && record.vmm) return receiverConfig(record.vmm);
+  return vmmConfig(
+    spec,
+    record,
+    { pools: choice.pools, sharedStore: sled.sharedStore },
+    randomUUID,
+  );
 }
 
 async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<void> {
@@ -93,16 +142,18 @@ async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<void
 
 export async function writeVmms(tx: Session, grants: readonly Grant[]): Promise<void> {
   await tx.run(sql`
-    INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation)
-    SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib, w.config::JSONB, 'reserved', -1
+    INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation, moved_from, role)
+    SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib, w.config::JSONB, 'reserved', -1,
+      w.moved_from, CASE WHEN w.moved_from IS NULL THEN 'active' ELSE 'incoming' END
     FROM unnest(
       ${grants.map(({ vmmId }) => vmmId)}::UUID[],
       ${grants.map(({ config }) => config.instance.id)}::UUID[],
       ${grants.map(({ sled }) => sled.id)}::UUID[],
       ${grants.map(({ config }) => config.cpus)}::INT4[],
       ${grants.map(({ memoryMiB }) => memoryMiB)}::INT8[],
-      ${grants.map(({ config }) => JSON.stringify(config))}::TEXT[]
-    ) AS w (id, instance_id, sled_id, cpus, memory_mib, config)`);
+      ${grants.map(({ config }) => JSON.stringify(config))}::TEXT[],
+      ${grants.map(({ movedFrom }) => movedFrom ?? null)}::TEXT[]
+    ) AS w (id, instance_id, sled_id, cpus, memory_mib, config, moved_from)`);
 }
 
 async function markServed(tx: Session, reservations: readonly Reservation[]): Promise<void> {
@@ -110,6 +161,7 @@ async function markServed(tx: Session, reservations: readonly Reservation[]): Pr
     UPDATE instances AS i SET
       version = i.version + 1,
       start_requested = false,
+      failed_moves = NULL,
       restarts = CASE WHEN w.restart_time IS NULL THEN i.restarts ELSE i.restarts + 1 END,
       last_restart = coalesce(w.restart_time::TIMESTAMPTZ, i.last_restart)
     FROM unnest(

@@ -2,16 +2,10 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import type { Capacity } from '../api/vmm.js';
 import { Host } from '../lifecycle/record.js';
-import {
-  effectiveCapacity,
-  holdsAnything,
-  SledRecord,
-  type SledSettings,
-  UNCHECKED,
-} from '../lifecycle/sled.js';
+import { effectiveCapacity, SledRecord, type SledSettings, UNCHECKED } from '../lifecycle/sled.js';
 import { keyBy } from '../util/collections.js';
-import { type Session, sql, storable, type Written } from './sql.js';
-import { writeOffVmms } from './vmms.js';
+import { type Session, sql, type Written } from './sql.js';
+import { writeOffVmms } from './write-offs.js';
 
 export async function readSleds(
   db: Session,
@@ -24,7 +18,9 @@ export async function readSleds(
       'id', s.id, 'name', s.name, 'version', s.version,
       'settings', jsonb_build_object(
         'objectUid', s.object_uid, 'address', s.address, 'labels', s.labels, 'policy', s.policy,
-        'deleting', s.deleting, 'override', s.capacity_override),
+        'deleting', s.deleting, 'override', s.capacity_override,
+        'cordoned', s.cordoned, 'marks', s.marks),
+      'fenced', s.fenced, 'disprovedMarks', s.disproved_marks,
       'agentId', s.agent_id, 'driver', s.driver, 'reported', s.capacity_reported,
       'problem', CASE WHEN s.problem IS NOT NULL
         THEN jsonb_build_object('kind', s.problem_kind, 'message', s.problem) END,
@@ -34,7 +30,8 @@ export async function readSleds(
         SELECT jsonb_agg(jsonb_build_object('name', p.name, 'sizeMiB', p.size_mib, 'usedMiB', p.used_mib) ORDER BY p.name)
         FROM pools AS p WHERE p.sled_id = s.id),
       'vmms', (
-        SELECT jsonb_agg(jsonb_build_object('id', v.id, 'instanceId', v.instance_id, 'state', v.state, 'generation', v.generation))
+        SELECT jsonb_agg(jsonb_build_object('id', v.id, 'instanceId', v.instance_id, 'state', v.state, 'generation', v.generation,
+          'hasPlatform', (v.details -> 'platform') IS NOT NULL))
         FROM vmms AS v WHERE v.sled_id = s.id)
     )) AS record
     FROM sleds AS s WHERE s.name = ANY (${names}::TEXT[])`,
@@ -78,7 +75,7 @@ export function readTenants(db: Session, sledId: string): Promise<Tenant[]> {
   );
 }
 
-function isSameVersion(a: SledRecord | undefined, b: SledRecord | undefined): boolean {
+export function isSameVersion(a: SledRecord | undefined, b: SledRecord | undefined): boolean {
   return a?.id === b?.id && a?.version === b?.version;
 }
 
@@ -93,17 +90,21 @@ export async function writeSled(
   if (!isSameVersion(record, seen)) return 'stale';
   const id = record?.id ?? settings.objectUid;
   const wasExpunged = record?.settings.policy === 'Expunged';
+  // A mark that is taken away and set again is a new statement.
+  const disproved = record?.disprovedMarks?.filter((mark) => settings.marks?.includes(mark));
 
   await tx.run(sql`
     INSERT INTO sleds (id, name, version, problem_kind, problem,
-      object_uid, address, labels, policy, deleting, capacity_override)
+      object_uid, address, labels, policy, deleting, capacity_override, cordoned, marks, disproved_marks)
     VALUES (${id}::UUID, ${name}::TEXT, 1, ${UNCHECKED.kind}::TEXT, ${UNCHECKED.message}::TEXT,
       ${settings.objectUid}::UUID, ${settings.address}::TEXT, ${JSON.stringify(settings.labels)}::JSONB,
       ${wasExpunged ? 'Expunged' : settings.policy}::TEXT, ${settings.deleting}::BOOL,
-      ${JSON.stringify(settings.override)}::JSONB)
+      ${JSON.stringify(settings.override)}::JSONB, ${settings.cordoned}::BOOL,
+      ${JSON.stringify(settings.marks)}::JSONB, ${JSON.stringify(disproved)}::JSONB)
     ON CONFLICT (id) DO UPDATE SET version = sleds.version + 1, object_uid = excluded.object_uid,
       address = excluded.address, labels = excluded.labels, policy = excluded.policy,
-      deleting = excluded.deleting, capacity_override = excluded.capacity_override`);
+      deleting = excluded.deleting, capacity_override = excluded.capacity_override,
+      cordoned = excluded.cordoned, marks = excluded.marks, disproved_marks = excluded.disproved_marks`);
   if (!isDeepStrictEqual(settings.override, record?.settings.override)) {
     await writeCapacity(tx, id, effectiveCapacity(settings.override, record?.reported));
   }
@@ -117,44 +118,7 @@ export async function writeSled(
   return 'written';
 }
 
-export type Health =
-  | {
-      readonly kind: 'answered';
-      readonly agentId: string;
-      readonly driver: string;
-      readonly capacity: Capacity;
-    }
-  | { readonly kind: 'silent'; readonly problem: NonNullable<SledRecord['problem']> };
-
-/** Stores what a check found, unless the sled's settings have changed since the check began. */
-export async function writeHealth(tx: Session, seen: SledRecord, health: Health): Promise<Written> {
-  const [record] = await readSleds(tx, [seen.name]);
-  if (!record || !isSameVersion(record, seen)) return 'stale';
-  if (health.kind === 'silent') {
-    await tx.run(sql`
-      UPDATE sleds SET problem_kind = ${health.problem.kind}::TEXT,
-        problem = ${storable(health.problem.message)}::TEXT
-      WHERE id = ${record.id}::UUID`);
-    return 'written';
-  }
-  // Only the agent that was given the VMMs and disks can speak for them.
-  if (record.agentId !== undefined && record.agentId !== health.agentId && holdsAnything(record))
-    return 'stale';
-  await tx.run(sql`
-    UPDATE sleds SET problem_kind = NULL, problem = NULL, agent_id = ${health.agentId}::TEXT,
-      driver = ${health.driver}::TEXT, capacity_reported = ${JSON.stringify(health.capacity)}::JSONB
-    WHERE id = ${record.id}::UUID`);
-  if (!isDeepStrictEqual(health.capacity, record.reported)) {
-    await writeCapacity(
-      tx,
-      record.id,
-      effectiveCapacity(record.settings.override, health.capacity),
-    );
-  }
-  return 'written';
-}
-
-async function writeCapacity(
+export async function writeCapacity(
   tx: Session,
   id: string,
   { cpus, memoryMiB, vmmOverheadMiB, pools }: Capacity,

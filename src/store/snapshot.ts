@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { SLED_POLICIES } from '../api/sled.js';
+import { Accepts } from '../api/vmm.js';
 import {
   type Demand,
   type Group,
@@ -18,6 +19,9 @@ const LoadRow = z.object({
   policy: z.enum(SLED_POLICIES),
   deleting: z.boolean(),
   reachable: z.boolean(),
+  cordoned: optional(z.boolean()),
+  accelerator: optional(z.string()),
+  accepts: optional(Accepts),
   cpus: z.number(),
   memoryMiB: z.coerce.number(),
   vmmOverheadMiB: z.number(),
@@ -34,14 +38,19 @@ const PoolRow = z.object({
   usedMiB: z.coerce.number(),
 });
 
-/** What placing these demands needs to know: of all sleds, or of those in `sledIds`. */
+/** What placing these demands needs to know: of all sleds, or of `sledIds` and those that they leave. */
 export async function readSnapshot(
   db: Session,
   demands: readonly Demand[],
   sledIds?: readonly string[],
 ): Promise<Snapshot> {
   const withPools = demands.some(({ disks }) => disks.length > 0);
-  const sleds = await readLoads(db, withPools, sledIds);
+  const sleds = await readLoads(
+    db,
+    withPools,
+    demands.flatMap(({ move }) => move?.from ?? []),
+    sledIds,
+  );
 
   const named = demands.flatMap(({ namespace, groups }) =>
     groups.map((name) => ({ namespace, name })),
@@ -50,7 +59,8 @@ export async function readSnapshot(
   const groups = new Map<string, Group>();
   for (const record of await readGroups(db, [...wanted.values()])) {
     if (!record) continue;
-    const { namespace, name, spec, peers } = record;
+    const { namespace, name, spec, peers, arriving } = record;
+    for (const [domain, members] of arriving) peers.set(domain, (peers.get(domain) ?? 0) + members);
     groups.set(groupKey(namespace, name), { ...spec, name, peers });
   }
   return { sleds, groups };
@@ -59,6 +69,7 @@ export async function readSnapshot(
 async function readLoads(
   db: Session,
   withPools: boolean,
+  sources: readonly string[],
   ids?: readonly string[],
 ): Promise<SledLoad[]> {
   const sleds = await db.rows(
@@ -68,13 +79,17 @@ async function readLoads(
         SELECT id, name, labels, policy, deleting, problem IS NULL AS reachable, cpus,
           memory_mib AS "memoryMiB", vmm_overhead_mib AS "vmmOverheadMiB",
           used_cpus AS "usedCpus", used_memory_mib AS "usedMemoryMiB",
-          capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore"
-        FROM sleds WHERE id = ANY (${ids}::UUID[])`
+          capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore",
+          cordoned, capacity_reported ->> 'accelerator' AS accelerator,
+          CASE WHEN ${sources.length > 0}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
+        FROM sleds WHERE id = ANY (${ids}::UUID[]) OR name = ANY (${sources}::TEXT[])`
       : sql`
         SELECT id, name, labels, policy, deleting, problem IS NULL AS reachable, cpus,
           memory_mib AS "memoryMiB", vmm_overhead_mib AS "vmmOverheadMiB",
           used_cpus AS "usedCpus", used_memory_mib AS "usedMemoryMiB",
-          capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore"
+          capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore",
+          cordoned, capacity_reported ->> 'accelerator' AS accelerator,
+          CASE WHEN ${sources.length > 0}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
         FROM sleds`,
   );
   const pools = withPools

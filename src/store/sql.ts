@@ -18,6 +18,13 @@ export function storable(text: string): string {
   return text.replace(/[\0\p{Surrogate}]/gu, '\uFFFD');
 }
 
+/** JSON in which every string is `storable`. */
+export function storableJson(value: object): string {
+  return JSON.stringify(value, (_, part: unknown) =>
+    typeof part === 'string' ? storable(part) : part,
+  );
+}
+
 /** Where statements go: one transaction, or the database for reads that need none. */
 export interface Session {
   /** Runs a statement and parses each row that it returns. */

@@ -13,26 +13,27 @@ import type { Database } from './database.js';
 import { discardDisks, releaseDiscardedDisks } from './disks.js';
 import { failsAll } from './errors.js';
 import { type GroupName, listGroups, readGroups, writeGroup } from './groups.js';
+import { type Health, writeHealth } from './health.js';
 import { recordDeletions, recordIntents, rewindIntent } from './intents.js';
 import { giveUpLocks, type Lock, takeLocks } from './locks.js';
+import { endMoves } from './moves.js';
 import { readRecords, readVersions } from './records.js';
 import { removeInstances } from './removals.js';
 import { type Reservation, reserve } from './reservations.js';
 import { readPeers, readSledsOnSubnet } from './segments.js';
 import {
   findSledWithStore,
-  type Health,
   listSleds,
   readSleds,
   readTenants,
   removeSled,
-  writeHealth,
   writeSled,
 } from './sleds.js';
 import { readSnapshot } from './snapshot.js';
 import type { Session } from './sql.js';
 import { admitSubnet, listSubnets, readSubnets, readSubnetUsers, retireSubnet } from './subnets.js';
-import { areWrittenOff, forgetWriteOffs, recordSightings, releaseVmms } from './vmms.js';
+import { recordSightings, releaseVmms } from './vmms.js';
+import { areWrittenOff, forgetWriteOffs, readWriteOffs } from './write-offs.js';
 
 type Many<Item, Result> = (session: Session, items: readonly Item[]) => Promise<Result[]>;
 type One<Item, Result> = (item: Item) => Promise<Result>;
@@ -71,6 +72,7 @@ export function createStore(db: Database) {
       reserve: (batch: readonly Reservation[]) => db.transaction((tx) => reserve(tx, batch)),
       recordSighting: write(recordSightings),
       release: write(releaseVmms),
+      endMove: write(endMoves),
       isWrittenOff: read(areWrittenOff),
       forgetWriteOff: writeAll(forgetWriteOffs),
     },
@@ -85,6 +87,7 @@ export function createStore(db: Database) {
       list: () => listSleds(db),
       tenants: (id: string) => readTenants(db, id),
       peers: (id: string) => readPeers(db, id),
+      writeOffs: (id: string) => readWriteOffs(db, id),
       withStore: (storeId: string) => findSledWithStore(db, storeId),
       write: (name: string, seen: SledRecord | undefined, settings: SledSettings) =>
         db.transaction((tx) => writeSled(tx, name, seen, settings)),

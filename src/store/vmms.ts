@@ -1,11 +1,11 @@
 // A VMM's state after it is reserved: what agents report of it, and its release.
 import { z } from 'zod';
-import type { VmmExit, VmmReport } from '../api/vmm.js';
+import type { VmmReport } from '../api/vmm.js';
 import { groupBy, keyBy, sum } from '../util/collections.js';
 import { markDisksUsed } from './disks.js';
 import { giveUpLocks, type Lock } from './locks.js';
 import { bumpVersions } from './records.js';
-import { type Session, sql, storable, type Written } from './sql.js';
+import { type Session, sql, storableJson, type Written } from './sql.js';
 
 export interface Sighting {
   /** The sled whose agent spoke. Its word counts only for VMMs that are reserved there. */
@@ -20,14 +20,31 @@ const StoredVmm = z.object({
   id: z.string(),
   instanceId: z.string(),
   sled: z.string(),
+  isActive: z.boolean(),
+  hasPlatform: z.boolean(),
   state: z.string(),
   generation: z.coerce.number(),
 });
 
+interface News extends z.infer<typeof StoredVmm> {
+  readonly report: VmmReport;
+}
+
+interface Known {
+  readonly state: string;
+  readonly generation: number;
+  readonly hasPlatform?: boolean;
+}
+
 /** An end is always news, and is final. Any other state must be newer than the stored one. */
-export function isNews(stored: { state: string; generation: number }, report: VmmReport): boolean {
+export function isNews(stored: Known, report: VmmReport): boolean {
+  if (stored.state === 'ended') return false;
+  if (report.state === 'ended' || report.generation > stored.generation) return true;
+  // An earlier release stored this same report without its platform.
   return (
-    stored.state !== 'ended' && (report.state === 'ended' || report.generation > stored.generation)
+    report.generation === stored.generation &&
+    report.platform !== undefined &&
+    stored.hasPlatform === false
   );
 }
 
@@ -38,47 +55,55 @@ export async function recordSightings(
   const rows = await tx.rows(
     StoredVmm,
     sql`
-    SELECT v.id, v.instance_id AS "instanceId", s.name AS sled, v.state, v.generation
+    SELECT v.id, v.instance_id AS "instanceId", s.name AS sled, v.state, v.generation,
+      v.role = 'active' AS "isActive", (v.details -> 'platform') IS NOT NULL AS "hasPlatform"
     FROM vmms AS v JOIN sleds AS s ON s.id = v.sled_id
     WHERE v.id = ANY (${sightings.map(({ report }) => report.id)}::UUID[])`,
   );
   const stored = keyBy(rows, ({ id }) => id);
-  const news = new Map<string, VmmReport>();
+  const news = new Map<string, News>();
   const outcomes = sightings.map(({ sled, report }) => {
     const vmm = stored.get(report.id);
     if (vmm?.sled !== sled) return undefined;
     const outcome = {
       instanceId: vmm.instanceId,
-      isNews: isNews(news.get(vmm.instanceId) ?? vmm, report),
+      isNews: isNews(news.get(vmm.id)?.report ?? vmm, report),
     };
-    if (outcome.isNews) news.set(vmm.instanceId, report);
+    if (outcome.isNews) news.set(vmm.id, { ...vmm, report });
     return outcome;
   });
-  if (news.size === 0) return outcomes;
+  if (news.size > 0) await writeNews(tx, [...news.values()]);
+  return outcomes;
+}
 
-  const reports = [...news.values()];
+async function writeNews(tx: Session, news: readonly News[]): Promise<void> {
+  const reports = news.map(({ report }) => report);
   await tx.run(sql`
-    UPDATE vmms AS v SET state = w.state, generation = w.generation, progress = w.progress
+    UPDATE vmms AS v SET state = w.state, generation = w.generation, progress = w.progress,
+      details = coalesce(v.details, '{}'::JSONB) || w.details::JSONB
     FROM unnest(
       ${reports.map(({ id }) => id)}::UUID[],
       ${reports.map(({ state }) => state)}::TEXT[],
       ${reports.map(({ generation }) => generation)}::INT8[],
-      ${reports.map((report) => (report.state === 'ended' ? null : (report.progress ?? null)))}::TEXT[]
-    ) AS w (id, state, generation, progress)
+      ${reports.map((report) => (report.state === 'ended' ? null : (report.progress ?? null)))}::TEXT[],
+      ${reports.map(detailsJson)}::TEXT[]
+    ) AS w (id, state, generation, progress, details)
     WHERE v.id = w.id`);
+
+  // Only the active VMM's end is the instance's.
+  const exits = new Map<string, string | null>(news.map(({ instanceId }) => [instanceId, null]));
+  for (const { instanceId, isActive, report } of news) {
+    if (isActive && report.state === 'ended') exits.set(instanceId, storableJson(report.exit));
+  }
   await tx.run(sql`
     UPDATE instances AS i
     SET version = i.version + 1, last_exit = coalesce(w.vmm_exit::JSONB, i.last_exit)
-    FROM unnest(
-      ${[...news.keys()]}::UUID[],
-      ${reports.map((report) => (report.state === 'ended' ? exitJson(report.exit) : null))}::TEXT[]
-    ) AS w (id, vmm_exit)
+    FROM unnest(${[...exits.keys()]}::UUID[], ${[...exits.values()]}::TEXT[]) AS w (id, vmm_exit)
     WHERE i.id = w.id`);
   await markDisksUsed(
     tx,
-    [...news].flatMap(([instanceId, report]) => (hasRun(report) ? instanceId : [])),
+    news.flatMap(({ instanceId, report }) => (hasRun(report) ? instanceId : [])),
   );
-  return outcomes;
 }
 
 function hasRun(report: VmmReport): boolean {
@@ -87,13 +112,14 @@ function hasRun(report: VmmReport): boolean {
     : report.state === 'running';
 }
 
-function exitJson(exit: VmmExit): string {
-  return JSON.stringify({ ...exit, message: storable(exit.message) });
+function detailsJson(report: VmmReport): string {
+  const own = report.state === 'ended' ? { exit: report.exit } : { platform: report.platform };
+  return storableJson({ ...own, outgoing: report.outgoing });
 }
 
 export interface Release {
   readonly lock: Lock;
-  /** It has ended, and its agent has promised never to run it again, or its sled is expunged. */
+  /** It has ended or is spent, and its agent has promised never to run it again, or it is written off. */
   readonly vmmId: string;
 }
 
@@ -113,7 +139,8 @@ export async function releaseVmms(tx: Session, releases: readonly Release[]): Pr
       memoryMiB: z.coerce.number(),
     }),
     sql`
-    DELETE FROM vmms WHERE id = ANY (${allowed.map(({ vmmId }) => vmmId)}::UUID[]) AND state = 'ended'
+    DELETE FROM vmms WHERE id = ANY (${allowed.map(({ vmmId }) => vmmId)}::UUID[])
+      AND (state = 'ended' OR role = 'spent')
     RETURNING id, instance_id AS "instanceId", sled_id AS "sledId", cpus, memory_mib AS "memoryMiB"`,
   );
   if (released.length > 0) {
@@ -134,34 +161,4 @@ export async function releaseVmms(tx: Session, releases: readonly Release[]): Pr
   }
   const gone = new Set(released.map(({ id }) => id));
   return releases.map(({ vmmId }, index) => (held[index] && gone.has(vmmId) ? 'written' : 'stale'));
-}
-
-/** Ends every VMM on a sled without its agent's word. */
-export async function writeOffVmms(
-  tx: Session,
-  sled: { id: string; name: string },
-  exit: VmmExit,
-): Promise<void> {
-  await tx.run(sql`
-    INSERT INTO write_offs (vmm_id, sled_name)
-    SELECT id, ${sled.name}::TEXT FROM vmms WHERE sled_id = ${sled.id}::UUID
-    ON CONFLICT (vmm_id) DO NOTHING`);
-  await tx.run(sql`
-    UPDATE instances SET version = version + 1, last_exit = ${exitJson(exit)}::JSONB
-    WHERE id IN (SELECT instance_id FROM vmms WHERE sled_id = ${sled.id}::UUID AND state <> 'ended')`);
-  await tx.run(sql`UPDATE vmms SET state = 'ended' WHERE sled_id = ${sled.id}::UUID`);
-}
-
-export async function areWrittenOff(db: Session, vmmIds: readonly string[]): Promise<boolean[]> {
-  const rows = await db.rows(
-    z.object({ id: z.string() }),
-    sql`SELECT vmm_id AS id FROM write_offs WHERE vmm_id = ANY (${vmmIds}::UUID[])`,
-  );
-  const found = new Set(rows.map(({ id }) => id));
-  return vmmIds.map((id) => found.has(id));
-}
-
-/** For VMMs that their agent has since proven gone. */
-export async function forgetWriteOffs(tx: Session, vmmIds: readonly string[]): Promise<void> {
-  await tx.run(sql`DELETE FROM write_offs WHERE vmm_id = ANY (${vmmIds}::UUID[])`);
 }

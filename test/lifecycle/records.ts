@@ -19,6 +19,7 @@ export function record(fields: Partial<InstanceRecord> = {}): InstanceRecord {
     groups: [],
     interfaces: [],
     disks: [],
+    spent: [],
     ...fields,
   };
 }

@@ -10,13 +10,14 @@ import { yes } from '../../lifecycle/verdict.js';
 import { DatabaseUnavailable } from '../../store/errors.js';
 import { isDeleting } from '../objects.js';
 import { DATABASE_BEHIND } from '../sweeper.js';
-import { afterInstanceChanged } from '../triggers.js';
+import { afterInstanceChanged, REFRESH_MS } from '../triggers.js';
 import { allocateAddresses } from './addresses.js';
 import { finishDeletion, tearDown } from './deletion.js';
 import { discardDisks } from './disks.js';
+import { leaveDrainingSled } from './drain.js';
 import { recordIntent, rewindIfRestored } from './intent.js';
 import type { InstanceContext, Pass, Progress } from './pass.js';
-import { driveVmm } from './vmm.js';
+import { clearSpent, driveVmm } from './vmm.js';
 
 const MOST_ROUNDS = 20;
 
@@ -89,7 +90,7 @@ function again(progress: Progress): Outcome {
 }
 
 async function tend(pass: Pass, { spec }: Instance): Promise<Progress> {
-  for (const step of [discardDisks, allocateAddresses, driveVmm]) {
+  for (const step of [clearSpent, discardDisks, allocateAddresses, driveVmm, leaveDrainingSled]) {
     if ((await step(pass, spec)) === 'changed') return 'changed';
   }
   return 'settled';
@@ -112,6 +113,9 @@ function conclude(instance: Instance | undefined, pass: Pass, progress: Progress
       instanceStatus(situation, instance.metadata.generation),
     );
   }
+  // A draining sled's status repeats why each of its instances is still there.
+  if (record.vmm?.host.policy === 'Draining')
+    context.queues.sleds.addAfter(record.vmm.host.name, REFRESH_MS);
   if (pass.failure) throw pass.failure;
   return { requeueAfterMs: pass.retryInMs };
 }

@@ -1,5 +1,5 @@
 import type { Instance } from '../../api/instance.js';
-import { nextStep } from '../../lifecycle/next-step.js';
+import { vmmsOf } from '../../lifecycle/record.js';
 import type { Written } from '../../store/sql.js';
 import type { Context } from '../context.js';
 import { isProtected } from '../objects.js';
@@ -22,7 +22,7 @@ export async function tearDown(pass: Pass, instance: Instance | undefined): Prom
     await context.store.instances.recordDeletion(record.id);
     return 'changed';
   }
-  if (record.vmm) return windDown(pass, nextStep(record));
+  if (vmmsOf(record).length > 0) return windDown(pass);
 
   const disks = instance && isProtected(instance) ? 'destroyed' : 'keep';
   if (disks === 'destroyed' && !record.disks.every(isWithinReach)) return 'settled';
@@ -80,7 +80,7 @@ async function isLastVmmGone(
 ): Promise<boolean> {
   const sled = status.sled === undefined ? undefined : await store.sleds.read(status.sled);
   const { vmm } = status;
-  if (!sled || vmm === undefined || sled.settings.policy === 'Expunged') return true;
+  if (!sled || vmm === undefined || sled.settings.policy === 'Expunged' || sled.fenced) return true;
   // A status is no authority to stop what another instance has reserved.
   if (sled.vmms.some(({ id }) => id === vmm)) return true;
   if (sled.problem) return false;

@@ -1,7 +1,8 @@
 // One look at one instance, and what its steps have in common.
 import { AgentError, type SledTarget } from '../../agent/client.js';
+import type { VmmReport } from '../../api/vmm.js';
 import type { Obstacles } from '../../lifecycle/readiness.js';
-import type { Host, InstanceRecord } from '../../lifecycle/record.js';
+import type { Host, InstanceRecord, VmmRecord } from '../../lifecycle/record.js';
 import type { Lock } from '../../store/locks.js';
 import type { AutoRestarter } from '../auto-restart.js';
 import type { Context } from '../context.js';
@@ -10,6 +11,7 @@ import type { Sweeper } from '../sweeper.js';
 import type { Watcher } from '../watcher.js';
 
 const LOCK_RETRY_MS = 500;
+export const COMMAND_RETRY_MS = 1000;
 
 export interface InstanceContext extends Context {
   readonly place: Placer;
@@ -55,6 +57,19 @@ export async function askAgent<T>(
     pass.context.watcher.checkNow(host.name);
     return undefined;
   }
+}
+
+/** Gives a VMM's agent a command, and stores the answer. */
+export async function command(
+  pass: Pass,
+  vmm: VmmRecord,
+  call: (target: SledTarget) => Promise<VmmReport>,
+): Promise<Progress> {
+  const report = await askAgent(pass, vmm.host, call);
+  if (!report) return 'settled';
+  await pass.context.store.vmms.recordSighting({ sled: vmm.host.name, report });
+  const hadEffect = report.generation !== vmm.generation || report.state !== vmm.state;
+  return hadEffect ? 'changed' : retryIn(pass, COMMAND_RETRY_MS);
 }
 
 /** Runs an update of several steps. Its last write, which makes it `changed`, gives up the lock. */

@@ -1,19 +1,20 @@
-import type { SledTarget } from '../../agent/client.js';
 import type { InstanceSpec } from '../../api/instance.js';
-import type { VmmReport } from '../../api/vmm.js';
+
 import { nextStep, type Step } from '../../lifecycle/next-step.js';
-import { isExpunged, type VmmRecord } from '../../lifecycle/record.js';
+import { isWrittenOff, type VmmRecord } from '../../lifecycle/record.js';
 import { judgeRestart } from '../../lifecycle/restart.js';
 import { demandOf } from '../../lifecycle/vmm-config.js';
 import type { RestartResult } from '../auto-restart.js';
 import { isDeleting } from '../objects.js';
 import type { Placement } from '../placer.js';
-import { isWithinReach } from './disks.js';
+
 import { mayStart, userDataFor } from './holds.js';
-import { askAgent, type Pass, type Progress, retryIn, underLock } from './pass.js';
+import { driveMove } from './move.js';
+import { askAgent, command, type Pass, type Progress, retryIn, underLock } from './pass.js';
 
 /** Takes the next step in the life of the instance's VMM. */
 export async function driveVmm(pass: Pass, spec: InstanceSpec): Promise<Progress> {
+  if (pass.record.incoming) return driveMove(pass);
   const step = nextStep(pass.record, pass.obstacles.addresses !== undefined);
   switch (step.kind) {
     case 'start':
@@ -23,20 +24,37 @@ export async function driveVmm(pass: Pass, spec: InstanceSpec): Promise<Progress
       return autoRestart(pass, spec);
     case 'launch':
       return launch(pass, spec, step.vmm);
+    case 'resume':
     case 'stop':
     case 'clean-up':
     case 'rest':
-      return windDown(pass, step);
+      return attend(pass, step);
   }
 }
 
-/** The steps that end a VMM. They need no spec, so deletion shares them. */
-export async function windDown(pass: Pass, step: Step): Promise<Progress> {
-  if (step.kind === 'clean-up') return cleanUp(pass, step.vmm);
-  if (step.kind !== 'stop') return 'settled';
-  const { vmm } = step;
+/** Ends every VMM of an instance that is being deleted. */
+export async function windDown(pass: Pass): Promise<Progress> {
+  if ((await clearSpent(pass)) === 'changed') return 'changed';
+  return pass.record.incoming ? driveMove(pass) : attend(pass, nextStep(pass.record));
+}
+
+/** Releases what moves have left behind. One that has to wait holds up nothing else. */
+export async function clearSpent(pass: Pass): Promise<Progress> {
+  for (const vmm of pass.record.spent) {
+    if ((await cleanUp(pass, vmm)) === 'changed') return 'changed';
+  }
+  return 'settled';
+}
+
+/** The steps that need no spec. */
+async function attend(pass: Pass, step: Step): Promise<Progress> {
+  if (!('vmm' in step)) return 'settled';
+  const { kind, vmm } = step;
+  if (kind === 'clean-up') return cleanUp(pass, vmm);
   const { agents } = pass.context;
-  return command(pass, vmm, (target) => agents.stopVmm(target, vmm.id, pass.signal));
+  return command(pass, vmm, (target) =>
+    agents[kind === 'resume' ? 'resumeVmm' : 'stopVmm'](target, vmm.id, pass.signal),
+  );
 }
 
 async function launch(pass: Pass, spec: InstanceSpec, vmm: VmmRecord): Promise<Progress> {
@@ -46,17 +64,6 @@ async function launch(pass: Pass, spec: InstanceSpec, vmm: VmmRecord): Promise<P
   return command(pass, vmm, (target) =>
     pass.context.agents.startVmm(target, vmm.id, launch, pass.signal),
   );
-}
-
-async function command(
-  pass: Pass,
-  vmm: VmmRecord,
-  call: (target: SledTarget) => Promise<VmmReport>,
-): Promise<Progress> {
-  const report = await askAgent(pass, vmm.host, call);
-  if (!report) return 'settled';
-  await pass.context.store.vmms.recordSighting({ sled: vmm.host.name, report });
-  return 'changed';
 }
 
 /** Reserves a sled for a new VMM: the one way in which any instance starts. */
@@ -78,12 +85,12 @@ async function start(
 }
 
 async function cleanUp(pass: Pass, vmm: VmmRecord): Promise<Progress> {
-  if (!isWithinReach(vmm)) return 'settled';
+  if (!isWrittenOff(vmm) && vmm.host.problem !== undefined) return 'settled';
   const { agents, store } = pass.context;
   return underLock(pass, async (lock) => {
     // That a VMM has ended is not enough: after a host's reboot, a delayed launch could run it
     // again. The agent must bar its id first.
-    if (!isExpunged(vmm.host)) {
+    if (!isWrittenOff(vmm)) {
       const reply = await askAgent(pass, vmm.host, (target) =>
         agents.releaseVmm(target, vmm.id, pass.signal),
       );

@@ -114,6 +114,7 @@ export function recordOf(
     startRequested: true,
     restarts: 0,
     groups: [],
+    spent: [],
     interfaces,
     disks: live ? diskRecordsOf(snapshot, live) : [],
   };

@@ -1,0 +1,39 @@
+import { count } from '../api/prose.js';
+import { no, type Verdict, yes } from './verdict.js';
+
+const MOST_EXPLAINED = 5;
+
+/** An instance with a reservation on a draining sled. */
+export interface Resident {
+  readonly name: string;
+  /** Its `Moving` condition, once it has one. */
+  readonly moving?: Verdict;
+}
+
+/** The reasons for staying that pass by themselves. */
+const PASSING = new Set(['Queued', 'NotRunning']);
+
+export function isBlocked(moving: Verdict | undefined): boolean {
+  return moving?.status === 'False' && !PASSING.has(moving.reason);
+}
+
+export function drainage(residents: readonly Resident[]): Verdict {
+  if (residents.length === 0) return yes('Drained', 'No instance runs here.');
+  const blocked = residents.filter(({ moving }) => isBlocked(moving));
+  const moving = residents.filter((resident) => resident.moving?.status === 'True').length;
+  const waiting = residents.length - blocked.length - moving;
+
+  const tally = Object.entries({ moving, waiting, 'unable to move': blocked.length })
+    .filter(([, size]) => size > 0)
+    .map(([what, size]) => `${size} ${what}`);
+  const causes = blocked
+    .toSorted((a, b) => (a.name < b.name ? -1 : 1))
+    .slice(0, MOST_EXPLAINED)
+    .map(({ name, moving }) => ` ${name}: ${moving?.message ?? ''}`);
+  const more =
+    blocked.length > MOST_EXPLAINED ? " Each instance's Moving condition gives its cause." : '';
+  return no(
+    blocked.length === residents.length ? 'DrainBlocked' : 'Draining',
+    `${count(residents.length, 'instance runs', 'instances run')} here: ${tally.join(', ')}.${causes.join('')}${more}`,
+  );
+}

@@ -1,0 +1,84 @@
+// A live migration, as the operator sees it.
+//
+//   reserve a receiver --send--> sending --+--> handed-over --take-over--> the sender is spent
+//                                          +--> failed ------give-up-----> the receiver is spent
+//
+// The sender's agent alone chooses between the two ends, and the receiver executes only on its
+// word. So the agents finish a move without the operator, which never guesses: even to cancel, it
+// asks the sender and goes by the answer. Until then the instance does nothing else.
+import { listSome, sentence, timestamp } from '../api/prose.js';
+import { isArriving, isUnwanted } from './next-step.js';
+import { type FailedMoves, type InstanceRecord, isWrittenOff, type VmmRecord } from './record.js';
+import { no, type Verdict, yes } from './verdict.js';
+
+const RETRY = { firstMs: 2000, mostMs: 300_000 };
+
+export type MoveStep = 'send' | 'wait' | 'cancel' | 'abandon' | 'take-over' | 'give-up';
+
+export function nextMoveStep(sender: VmmRecord, receiver: VmmRecord, isWanted: boolean): MoveStep {
+  const verdict = sender.outgoing?.to === receiver.id ? sender.outgoing.state : undefined;
+  if (verdict === 'handed-over' || hasExecuted(receiver)) return 'take-over';
+  if (verdict === 'failed') return 'give-up';
+  const isWaiting = receiver.state === 'reserved' || receiver.state === 'starting';
+  if (sender.state === 'ended') {
+    // A sender that was written off may have handed over unheard. Then only the receiver knows.
+    return isWrittenOff(sender) && receiver.state === 'starting' ? 'abandon' : 'give-up';
+  }
+  if (!isWanted || !isWaiting || receiver.host.problem !== undefined) return 'cancel';
+  return verdict === 'sending' ? 'wait' : 'send';
+}
+
+function hasExecuted({ state, exit }: VmmRecord): boolean {
+  return state === 'running' || exit?.reason === 'GuestShutdown';
+}
+
+export function isMoveWanted(record: InstanceRecord, lacksAddresses: boolean): boolean {
+  return record.vmm?.host.policy === 'Draining' && !isUnwanted(record, lacksAddresses);
+}
+
+/** The most telling cause of a move's failure. */
+export function causeOfFailure(sender: VmmRecord, receiver: VmmRecord): string {
+  if (sender.exit) return sender.exit.message;
+  return receiver.exit?.message ?? receiver.host.problem ?? sender.outgoing?.message ?? '';
+}
+
+export function nextAttempt({ count, time }: FailedMoves): Date {
+  return new Date(time.getTime() + Math.min(RETRY.mostMs, RETRY.firstMs * 2 ** (count - 1)));
+}
+
+/** What keeps a guest from moving to any sled at all. */
+export function whyImmovable({ state, config, host, platform }: VmmRecord): Verdict | undefined {
+  const local = config.disks.filter(({ shared }) => !shared).map(({ name }) => name);
+  if (local.length > 0) {
+    return no(
+      'LocalDisks',
+      `It has Local disks (${listSome(local)}), which cannot leave sled ${host.name}. Stop it for as long as the sled is away.`,
+    );
+  }
+  if (host.problem !== undefined)
+    return no('SledUnreachable', `Sled ${host.name} must answer before its guest can move.`);
+  if (state !== 'running') return no('NotRunning', 'It moves once it is running.');
+  return platform
+    ? undefined
+    : no(
+        'NotMovable',
+        `The agent of sled ${host.name} cannot send this guest. Upgrade the agent, or restart the instance to place it elsewhere.`,
+      );
+}
+
+export function describeFailedMoves(failed: FailedMoves): Verdict {
+  return no(
+    'MigrationFailed',
+    `${sentence(`Its move to sled ${failed.sled} failed: ${failed.cause}`)} It runs on, and attempt ${failed.count + 1} is at ${timestamp(nextAttempt(failed))}.`,
+  );
+}
+
+/** The move that is under way, if any. */
+export function describeMove({ vmm, incoming }: InstanceRecord): Verdict | undefined {
+  if (!vmm) return undefined;
+  if (isArriving(vmm)) return yes('Migrating', `Resuming on sled ${vmm.host.name}.`);
+  if (!incoming) return undefined;
+  const progress = vmm.outgoing?.to === incoming.id ? vmm.outgoing.message : '';
+  const moving = `Moving from sled ${vmm.host.name} to sled ${incoming.host.name}`;
+  return yes('Migrating', sentence(progress ? `${moving}: ${progress}` : moving));
+}
