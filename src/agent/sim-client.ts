@@ -47,6 +47,11 @@ export class SimClient {
     return this.command('POST', `${sledPath(sled)}/reboot`);
   }
 
+  /** Its guests vanish, as in a reboot, and it answers nothing until it is healed. */
+  powerOff(sled: string): Promise<void> {
+    return this.command('POST', `${sledPath(sled)}/power-off`);
+  }
+
   /** Cuts the sled off from the operator. Its guests go on. */
   partition(sled: string, mode: PartitionMode = 'drop'): Promise<void> {
     return this.setFaults(sled, { partition: mode });

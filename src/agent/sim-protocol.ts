@@ -1,6 +1,6 @@
 // The routes that only the sim driver has: faults, and its record of what really ran.
 import { z } from 'zod';
-import { EXIT_REASONS, VmmConfig, VmmLaunch } from '../api/vmm.js';
+import { EXIT_REASONS, VmmConfig, VmmLaunch, VmmPlatform } from '../api/vmm.js';
 import { SledName } from './protocol.js';
 
 export const SIM_PATH = '/v1/sim';
@@ -33,8 +33,20 @@ export const Faults = z
     crashOnStart: z.boolean(),
     /** VMMs stay `starting`. */
     holdStarts: z.boolean(),
-    /** VMMs stay `stopping`, and go on executing. */
+    /** VMMs stay `stopping`, and go on executing. Held ones that are discarded stay held. */
     holdStops: z.boolean(),
+    /** Senders stay `sending`, and their guests go on executing. */
+    holdSends: z.boolean(),
+    /** So many of the next sends fail, before the guest is held. */
+    failSends: z.int().nonnegative(),
+    /** Receivers take the whole guest, so that its sender is held, but do not become ready. */
+    holdReceives: z.boolean(),
+    /** So many of the next receivers fail, after the sender is held. */
+    failReceives: z.int().nonnegative(),
+    /** Receivers that become ready never hear the sender's `go`. */
+    loseHandover: z.boolean(),
+    /** New guests boot with this CPU model in place of `sim`, and the sled accepts no other. */
+    cpuModel: VmmPlatform.shape.cpuModel.nullable(),
   })
   .partial();
 export type Faults = z.infer<typeof Faults>;
@@ -47,7 +59,14 @@ export const HistoryEntry = z.object({
   sled: SledName,
   vmm: z.guid(),
   event: z.enum(['started', 'ended']),
-  reason: z.enum([...EXIT_REASONS, 'Rebooted']).optional(),
+  /** After `Paused` the guest is held by its sender, which may start again. */
+  reason: z.enum([...EXIT_REASONS, 'Rebooted', 'Paused']).optional(),
+  /** Why a VMM started, unless its guest booted. */
+  cause: z.enum(['resumed', 'migrated']).optional(),
+  /** The VMM that a `migrated` guest came from. */
+  from: z.guid().optional(),
+  /** On a `started` entry, unless it is `sim`. */
+  cpuModel: VmmPlatform.shape.cpuModel.optional(),
   config: VmmConfig,
 });
 export type HistoryEntry = z.infer<typeof HistoryEntry>;

@@ -1,4 +1,5 @@
-import { Command } from 'commander';
+import { isIP } from 'node:net';
+import { Command, InvalidArgumentError } from 'commander';
 import type { Driver, DriverContext } from '../agent/drivers/driver.js';
 import type { Endpoint } from '../agent/server/https.js';
 import { createLogger, type LogLevel } from '../util/log.js';
@@ -17,6 +18,8 @@ const DRIVERS = {
 interface AgentFlags extends QemuFlags {
   readonly driver: keyof typeof DRIVERS;
   readonly listen: Endpoint;
+  readonly migrationPort: number;
+  readonly migrationAddress?: string;
   readonly tlsCa: string;
   readonly tlsCert: string;
   readonly tlsKey: string;
@@ -37,6 +40,17 @@ export function agentCommand(): Command {
         .default(parseListenAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
     )
     .addOption(
+      flag('--migration-port <port>', 'where running guests arrive; 0 takes any free port')
+        .argParser(parsePort)
+        .default(0),
+    )
+    .addOption(
+      flag(
+        '--migration-address <host>',
+        "the address of this host that other sleds send guests to (default: that of the Sled's spec.address)",
+      ).argParser(parseHost),
+    )
+    .addOption(
       flag('--state-dir <dir>', "the sled's identity and its record of VMMs").makeOptionMandatory(),
     )
     .addOption(flag('--tls-ca <file>', "the fleet's CA certificate").makeOptionMandatory())
@@ -53,6 +67,20 @@ function parseEndpoint(text: string): Endpoint {
   return fd === undefined ? parseListenAddress(text) : { fd: Number(fd) };
 }
 
+function parsePort(text: string): number {
+  if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text);
+  throw new InvalidArgumentError('Use a port from 1 to 65535, or 0 for any free one.');
+}
+
+function parseHost(text: string): string {
+  const isHost = isIP(text) !== 0 || /^[a-z0-9][-a-z0-9.]{0,252}$/i.test(text);
+  const isWildcard = /^[0.:]+$/.test(text);
+  if (isHost && !isWildcard) return text;
+  throw new InvalidArgumentError(
+    'Use an IP address or a name that other sleds can dial, with no port.',
+  );
+}
+
 async function runAgent(flags: AgentFlags): Promise<void> {
   const shutdown = shutdownSignal();
   const { readCredentials } = await import('../agent/credentials.js');
@@ -62,7 +90,8 @@ async function runAgent(flags: AgentFlags): Promise<void> {
   const log = createLogger(flags.logLevel);
   const { driver, listen, stateDir } = flags;
   const openDriver = (context: DriverContext): Promise<Driver> => DRIVERS[driver](context, flags);
-  const agent = await startAgent({ openDriver, listen, stateDir, tls, log });
+  const migration = { port: flags.migrationPort, address: flags.migrationAddress };
+  const agent = await startAgent({ openDriver, listen, migration, stateDir, tls, log });
 
   await aborted(shutdown);
   await agent.close();

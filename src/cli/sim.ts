@@ -32,6 +32,12 @@ export function simCommand(): Command {
       }),
     )
     .addCommand(
+      sledFault('power-off', 'lose a sled with its VMMs until it is healed', async (sim, sled) => {
+        await sim.powerOff(sled);
+        return `Powered ${sled} off: its VMMs are gone, and it does not answer. Power it on with: sledyard sim heal ${sled}`;
+      }),
+    )
+    .addCommand(
       sledFault('partition', 'cut a sled off from the operator', async (sim, sled) => {
         await sim.partition(sled);
         return `Cut ${sled} off from the operator; its guests go on. Undo with: sledyard sim heal ${sled}`;

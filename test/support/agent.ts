@@ -5,6 +5,7 @@ import type { OpenDriver } from '../../src/agent/drivers/driver.js';
 import { openSimDriver } from '../../src/agent/drivers/sim/driver.js';
 import { AGENT_NAME, OPERATOR_NAME, type TlsCredentials } from '../../src/agent/protocol.js';
 import { startAgent } from '../../src/agent/server/agent.js';
+import type { MigrationOptions } from '../../src/agent/server/moves/port.js';
 import { SimClient } from '../../src/agent/sim-client.js';
 import { createAuthority, issueCertificate, type KeyPair } from '../../src/dev/pki.js';
 import { createLogger } from '../../src/util/log.js';
@@ -33,7 +34,12 @@ export interface TestAgentOptions {
   readonly openDriver?: OpenDriver;
   /** Another agent's `pki`, for a second host in the same fleet. */
   readonly pki?: TestPki;
+  /** No step of a move times out unless this says so. */
+  readonly migration?: MigrationOptions;
 }
+
+const HOUR = 3_600_000;
+const ENDLESS = { senderMs: HOUR, connectMs: HOUR, prepareMs: HOUR, stallMs: HOUR, readyMs: HOUR };
 
 /** The real server in this process, on loopback, with the sim driver unless told otherwise. */
 export async function startTestAgent(options: TestAgentOptions = {}): Promise<TestAgent> {
@@ -41,8 +47,19 @@ export async function startTestAgent(options: TestAgentOptions = {}): Promise<Te
   const dir = await mkdtemp(join(tmpdir(), 'sledyard-agent-'));
   const stateDir = join(dir, 'state');
   const log = createLogger('silent');
+  const migration = {
+    ...options.migration,
+    patience: { ...ENDLESS, ...options.migration?.patience },
+  };
   const serve = (port: number) =>
-    startAgent({ openDriver, listen: { host: '127.0.0.1', port }, stateDir, tls: pki.agent, log });
+    startAgent({
+      openDriver,
+      listen: { host: '127.0.0.1', port },
+      migration,
+      stateDir,
+      tls: pki.agent,
+      log,
+    });
 
   let agent = await serve(0);
   const { address } = agent;

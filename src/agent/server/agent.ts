@@ -3,6 +3,7 @@ import type { Logger } from '../../util/log.js';
 import type { OpenDriver } from '../drivers/driver.js';
 import type { TlsCredentials } from '../protocol.js';
 import { createApp, type Endpoint, listen } from './https.js';
+import { type MigrationOptions, MigrationPort } from './moves/port.js';
 import { addSledRoutes } from './routes.js';
 import { Sleds } from './sleds.js';
 import { lockStateDir } from './state-lock.js';
@@ -10,6 +11,7 @@ import { lockStateDir } from './state-lock.js';
 export interface AgentOptions {
   readonly openDriver: OpenDriver;
   readonly listen: Endpoint;
+  readonly migration?: MigrationOptions;
   readonly stateDir: string;
   readonly tls: TlsCredentials;
   readonly log: Logger;
@@ -24,7 +26,7 @@ export interface RunningAgent {
 
 /** Resolves once the agent has adopted its VMMs and is serving. */
 export async function startAgent(options: AgentOptions): Promise<RunningAgent> {
-  const { openDriver, stateDir, tls, log } = options;
+  const { openDriver, migration = {}, stateDir, tls, log } = options;
   const cleanups: (() => Promise<void> | void)[] = [];
   const close = async (): Promise<void> => {
     for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
@@ -35,11 +37,12 @@ export async function startAgent(options: AgentOptions): Promise<RunningAgent> {
     const driver = await openDriver({ stateDir, log });
     cleanups.push(() => driver.close());
 
-    const sleds = new Sleds(driver, { stateDir, log });
+    const app = createApp(tls, log);
+    const port = new MigrationPort(migration, app.server, log);
+    const sleds = new Sleds(driver, port, { stateDir, log });
     cleanups.push(() => sleds.close());
     for (const name of sleds.names()) await sleds.recover(name);
 
-    const app = createApp(tls, log);
     cleanups.push(() => app.close());
     driver.extend?.(app, sleds);
     addSledRoutes(app, sleds);

@@ -3,12 +3,15 @@ import { z } from 'zod';
 import { VmmLaunch } from '../../api/vmm.js';
 import {
   AGENT_HEADER,
+  CancelRequest,
   ChangesQuery,
   ConsoleInput,
   ConsoleQuery,
   FLEET_HEADER,
   LONGEST_WAIT_MS,
   PeersRequest,
+  ReceiveRequest,
+  SendRequest,
   SledName,
   SLEDS_PATH,
   Token,
@@ -55,6 +58,39 @@ export function addSledRoutes(app: FastifyInstance, sleds: Sleds): void {
     const { id } = accept(IdParams, request.params);
     const sled = admit(request);
     return { ...sled.identity, vmm: await sled.stop(id) };
+  });
+
+  app.put(`${base}/vmms/:id/incoming`, async (request) => {
+    const { id } = accept(IdParams, request.params);
+    const body = accept(ReceiveRequest, request.body);
+    const sled = admit(request);
+    return { ...sled.identity, ...(await sled.receive(id, body)) };
+  });
+
+  app.post(`${base}/vmms/:id/incoming/resume`, async (request) => {
+    const { id } = accept(IdParams, request.params);
+    const sled = admit(request);
+    return { ...sled.identity, vmm: await sled.moves.resume(id) };
+  });
+
+  app.post(`${base}/vmms/:id/incoming/abandon`, async (request) => {
+    const { id } = accept(IdParams, request.params);
+    const sled = admit(request);
+    return { ...sled.identity, vmm: await sled.moves.abandon(id) };
+  });
+
+  app.put(`${base}/vmms/:id/outgoing`, async (request) => {
+    const { id } = accept(IdParams, request.params);
+    const body = accept(SendRequest, request.body);
+    const sled = admit(request);
+    return { ...sled.identity, vmm: await sled.moves.send(id, body) };
+  });
+
+  app.post(`${base}/vmms/:id/outgoing/cancel`, async (request) => {
+    const { id } = accept(IdParams, request.params);
+    const body = accept(CancelRequest, request.body);
+    const sled = admit(request);
+    return { ...sled.identity, vmm: await sled.moves.cancel(id, body) };
   });
 
   app.delete(`${base}/vmms/:id`, (request) => {

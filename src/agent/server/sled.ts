@@ -1,58 +1,44 @@
-// One sled's VMMs, and the rules that make commands safe to repeat, delay and reorder.
+// One sled's commands, and the rules that make them safe to repeat, delay and reorder.
 //
 // Each command checks the ledger and writes its entry with no `await` between, and only then turns
 // to the host. An id is launched only if the ledger has never held it, and the ledger forgets no
-// id, so whichever of a start and a stop comes first, the VMM ends up ended. One task follows each
-// live VMM from launch to exit. A stop never ends a live VMM itself: it signals that task, so
-// `ended` is said only when the host has nothing executing and no launch in flight.
-import { setImmediate } from 'node:timers/promises';
-import type { Peers, VmmConfig, VmmExit, VmmLaunch, VmmReport } from '../../api/vmm.js';
-import { messageOf } from '../../util/errors.js';
-import type { Logger } from '../../util/log.js';
-import { aborted, sleep } from '../../util/time.js';
-import type { Consoles, Host, VmmProcess } from '../drivers/driver.js';
-import type { Journal } from '../journal.js';
+// id, so whichever of a start and a stop comes first, the VMM ends up ended.
+import type { Peers, VmmConfig, VmmLaunch, VmmReport } from '../../api/vmm.js';
+import type { Consoles, Host } from '../drivers/driver.js';
 import type {
   ChangesQuery,
   Identity,
+  ReceiveRequest,
   Removal,
   SledChanges,
   SledInventory,
   SledReport,
+  Ticket,
 } from '../protocol.js';
-import { ChangeFeed } from './change-feed.js';
-import type { LedgerEntry, SledState } from './ledger.js';
-import { throttled } from './throttle.js';
+import type { SledState } from './ledger.js';
+import { MoveCommands } from './moves/commands.js';
+import type { MigrationPort } from './moves/port.js';
+import { Records, type RecordsParts } from './records.js';
+import { ended, type Phase, startFailed, STOPPED } from './reports.js';
+import { Supervisor } from './supervisor.js';
 
-type Phase =
-  | { state: 'starting' | 'running' | 'stopping'; progress?: string }
-  | { state: 'ended'; exit: VmmExit };
-
-const STOPPED: VmmExit = { reason: 'Stopped', message: 'stopped on request' };
-const LOST: VmmExit = { reason: 'Crashed', message: 'lost when its host or agent restarted' };
-const LONGEST_MESSAGE = 1024;
-const WRITE_RETRY_MS = 500;
-/** Each report of progress costs a journal entry here, and a status write in the cluster. */
-const PROGRESS_EVERY_MS = 2000;
-
-export interface SledParts {
-  readonly state: SledState;
-  readonly journal: Journal<LedgerEntry>;
+export interface SledParts extends RecordsParts {
   readonly driverName: string;
   readonly host: Host;
-  readonly log: Logger;
-  /** Aborts when the agent shuts down. */
-  readonly closing: AbortSignal;
+  readonly port: MigrationPort;
 }
 
 export class Sled {
+  readonly moves: MoveCommands;
   private readonly state: SledState;
-  private readonly feed = new ChangeFeed();
-  /** Has an entry for each live VMM. Aborting it tells the VMM's task to stop it. */
-  private readonly stoppers = new Map<string, AbortController>();
+  private readonly records: Records;
+  private readonly supervisor: Supervisor;
 
   constructor(private readonly parts: SledParts) {
     this.state = parts.state;
+    this.records = new Records(parts);
+    this.supervisor = new Supervisor({ ...parts, records: this.records });
+    this.moves = new MoveCommands(this.records, this.supervisor);
   }
 
   get identity(): Identity {
@@ -69,13 +55,13 @@ export class Sled {
       ...this.identity,
       driver: this.parts.driverName,
       capacity,
-      cursor: this.feed.cursor,
-      vmms: [...this.state.vmms.values()].map(({ report }) => report),
+      cursor: this.records.feed.cursor,
+      vmms: this.records.listed(),
     };
   }
 
   changes(query: ChangesQuery, hungUp: AbortSignal): Promise<SledChanges> {
-    return this.feed.poll(query, hungUp);
+    return this.records.feed.poll(query, hungUp);
   }
 
   async inventory(): Promise<SledInventory> {
@@ -90,30 +76,32 @@ export class Sled {
   async start(id: string, launch: VmmLaunch): Promise<VmmReport> {
     // User data may hold secrets, so only the host sees it.
     const { userData, ...config } = launch;
-    const known = this.find(id);
+    const known = this.records.find(id);
     if (known) return known;
-    const obstacle = this.diskObstacle(config);
-    if (obstacle) return this.record(id, ended(startFailed(obstacle)), config);
+    const report = this.enrol(id, { state: 'starting' }, config);
+    if (report.state !== 'ended') this.supervisor.launch(id, launch);
+    return this.records.settled(report);
+  }
 
-    const starting = this.record(id, { state: 'starting' }, config);
-    void this.launch(id, launch, this.newStopper(id));
-    return this.settled(starting);
+  async receive(id: string, request: ReceiveRequest): Promise<{ vmm: VmmReport; ticket?: Ticket }> {
+    const known = this.records.find(id);
+    const report =
+      known ?? this.enrol(id, { state: 'starting', incoming: 'receiving' }, request.config);
+    if (!known && report.state !== 'ended') this.supervisor.receive(id, request);
+    const ticket = await this.supervisor.get(id)?.ticket();
+    return { vmm: await this.records.settled(report), ticket };
   }
 
   async stop(id: string): Promise<VmmReport> {
-    const known = this.find(id);
-    if (!known) return this.record(id, ended(STOPPED));
-    return known.state === 'ended' ? known : this.settled(this.beginStop(known));
+    return this.records.settled(this.supervisor.stop(id));
   }
 
   release(id: string): Removal {
-    if (this.state.released.has(id)) return { gone: true };
-    const known = this.find(id);
-    if (known && known.state !== 'ended') {
-      this.beginStop(known);
+    if (this.records.live(id)) {
+      this.supervisor.stop(id);
       return { gone: false };
     }
-    this.unlist(known ?? this.nextReport(id, ended(STOPPED)));
+    if (!this.state.released.has(id)) this.records.unlist(id, ended(STOPPED));
     return { gone: true };
   }
 
@@ -127,97 +115,18 @@ export class Sled {
     return { gone: true };
   }
 
-  /** Adopts the live VMMs that the host still has, and drops the others from the list. */
-  async recover(): Promise<void> {
-    for (const { report } of [...this.state.vmms.values()]) {
-      if (report.state === 'ended') continue;
-      const process = await this.parts.host.adopt(report.id);
-      if (process) {
-        const stopped = this.newStopper(report.id);
-        if (report.state === 'stopping') this.beginStop(report);
-        void this.follow(report.id, process, stopped);
-      } else {
-        this.unlist(this.nextReport(report.id, ended(LOST)));
-        this.stoppers.get(report.id)?.abort();
-        this.stoppers.delete(report.id);
-        this.parts.log.warn({ vmm: report.id }, 'VMM lost');
-      }
-    }
-    this.feed.reset();
-    await this.tidy();
+  recover(): Promise<void> {
+    return this.supervisor.recover();
   }
 
-  private async launch(id: string, launch: VmmLaunch, stopped: AbortSignal): Promise<void> {
-    const onProgress = throttled(PROGRESS_EVERY_MS, (text: string) => this.noteProgress(id, text));
-    let process: VmmProcess;
-    try {
-      process = await this.parts.host.start(id, launch, stopped, onProgress);
-    } catch (error) {
-      await this.observe(id, ended(stopped.aborted ? STOPPED : startFailed(messageOf(error))));
-      await this.tidy();
-      return;
-    }
-    await this.follow(id, process, stopped);
+  close(): void {
+    this.supervisor.close();
   }
 
-  private async follow(id: string, process: VmmProcess, stopped: AbortSignal): Promise<void> {
-    void aborted(stopped).then(() => process.stop());
-    await this.observe(id, { state: 'running' });
-    const exit = await process.exited;
-    // A guest that powers off because it was asked to has not chosen to stay off.
-    const obeyed = stopped.aborted && exit.reason === 'GuestShutdown';
-    await this.observe(id, ended(obeyed ? STOPPED : exit));
-    await this.tidy();
-  }
-
-  private noteProgress(id: string, text: string): void {
-    if (this.parts.closing.aborted || this.find(id)?.state !== 'starting') return;
-    try {
-      this.record(id, { state: 'starting', progress: text.slice(0, LONGEST_MESSAGE) });
-    } catch (error) {
-      this.parts.log.error({ vmm: id, err: error }, 'cannot write the journal');
-    }
-  }
-
-  /** What a failure leaves behind goes the next time. */
-  private async tidy(): Promise<void> {
-    if (this.parts.closing.aborted) return;
-    await this.parts.host
-      .tidy?.((id) => this.stoppers.has(id))
-      .catch((error: unknown) => this.parts.log.warn({ err: error }, 'cannot tidy the host'));
-  }
-
-  /** Records what the host did, unless it is old news. No caller will retry it, so this does. */
-  private async observe(id: string, phase: Phase): Promise<void> {
-    while (!this.parts.closing.aborted) {
-      const state = this.find(id)?.state;
-      if (state === 'ended' || (phase.state === 'running' && state !== 'starting')) return;
-      try {
-        this.record(id, phase);
-        return;
-      } catch (error) {
-        this.parts.log.error({ vmm: id, err: error }, 'cannot write the journal');
-        await sleep(WRITE_RETRY_MS, this.parts.closing);
-      }
-    }
-  }
-
-  private beginStop(live: VmmReport): VmmReport {
-    const report = live.state === 'stopping' ? live : this.record(live.id, { state: 'stopping' });
-    this.stoppers.get(live.id)?.abort();
-    return report;
-  }
-
-  private newStopper(id: string): AbortSignal {
-    const stopper = new AbortController();
-    this.stoppers.set(id, stopper);
-    return stopper.signal;
-  }
-
-  /** Lets a host that needs no I/O finish first, which saves the operator a round trip. */
-  private async settled(report: VmmReport): Promise<VmmReport> {
-    await setImmediate();
-    return this.find(report.id) ?? report;
+  /** Writes a new VMM's first entry, which is also its last if it cannot have its disks. */
+  private enrol(id: string, phase: Phase, config: VmmConfig): VmmReport {
+    const obstacle = this.diskObstacle(config);
+    return this.records.write(id, obstacle ? ended(startFailed(obstacle)) : phase, config);
   }
 
   private diskObstacle({ disks }: VmmConfig): string | undefined {
@@ -229,6 +138,7 @@ export class Sled {
     return undefined;
   }
 
+  /** Both ends of a move count until they have ended: a held guest's disks are unlocked, but open. */
   private holderOf(diskId: string): string | undefined {
     for (const { report, config } of this.state.vmms.values()) {
       if (report.state !== 'ended' && config?.disks.some(({ id }) => id === diskId)) {
@@ -237,35 +147,4 @@ export class Sled {
     }
     return undefined;
   }
-
-  private find(id: string): VmmReport | undefined {
-    return this.state.vmms.get(id)?.report ?? this.state.released.get(id);
-  }
-
-  private nextReport(id: string, phase: Phase): VmmReport {
-    return { id, generation: (this.find(id)?.generation ?? 0) + 1, ...phase };
-  }
-
-  private record(id: string, phase: Phase, config?: VmmConfig): VmmReport {
-    const report = this.nextReport(id, phase);
-    this.parts.journal.commit({ type: 'vmm', sled: this.state.name, report, config });
-    if (phase.state === 'ended') this.stoppers.delete(id);
-    this.feed.publish(report);
-    this.parts.log.info({ vmm: id, ...phase }, 'VMM changed state');
-    return report;
-  }
-
-  private unlist(report: VmmReport): void {
-    this.parts.journal.commit({ type: 'released', sled: this.state.name, report });
-    this.feed.forget(report.id);
-  }
-}
-
-/** Cuts a long message: it would make the sled's whole report, and its journal, unreadable. */
-function ended({ reason, message }: VmmExit): Phase {
-  return { state: 'ended', exit: { reason, message: message.slice(0, LONGEST_MESSAGE) } };
-}
-
-function startFailed(message: string): VmmExit {
-  return { reason: 'StartFailed', message };
 }

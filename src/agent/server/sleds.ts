@@ -5,6 +5,7 @@ import type { Logger } from '../../util/log.js';
 import type { Driver, DriverContext, ServedSleds } from '../drivers/driver.js';
 import { Journal } from '../journal.js';
 import { Ledger, LedgerEntry } from './ledger.js';
+import type { MigrationPort } from './moves/port.js';
 import { Refusal } from './refusal.js';
 import { Sled } from './sled.js';
 
@@ -25,6 +26,7 @@ export class Sleds implements ServedSleds {
 
   constructor(
     private readonly driver: Driver,
+    private readonly port: MigrationPort,
     { stateDir, log }: DriverContext,
   ) {
     this.log = log;
@@ -63,6 +65,7 @@ export class Sleds implements ServedSleds {
 
   close(): void {
     this.closing.abort();
+    for (const sled of this.opened.values()) sled.close();
     this.journal.close();
   }
 
@@ -84,6 +87,7 @@ export class Sleds implements ServedSleds {
         journal: this.journal,
         driverName: this.driver.name,
         host: this.driver.host(name),
+        port: this.port,
         log: this.log.child({ sled: name }),
         closing: this.closing.signal,
       });

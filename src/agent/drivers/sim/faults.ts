@@ -20,6 +20,13 @@ export class FaultPanel {
     this.changed.ring();
   }
 
+  /** Whether a counted fault strikes now. If so, it has one strike fewer left. */
+  spend(fault: 'failStarts' | 'failSends' | 'failReceives'): boolean {
+    const left = this.faults[fault] ?? 0;
+    if (left > 0) this.set({ [fault]: left - 1 });
+    return left > 0;
+  }
+
   /** Resolves once the faults meet `condition`, or as soon as `signal` aborts. */
   async until(condition: (faults: Faults) => boolean, signal?: AbortSignal): Promise<void> {
     while (!condition(this.faults) && !signal?.aborted) await this.changed.next(signal);

@@ -22,7 +22,7 @@ export function addSimRoutes(app: FastifyInstance, { world, hostOf, sleds }: Sim
   const strike = (request: FastifyRequest, reason: VmmExit['reason']): Victim | null => {
     const guest = world.newestGuestOf(accept(InstanceName, request.body));
     if (!guest) return null;
-    hostOf(guest.sled).end(guest.vmm, reason);
+    hostOf(guest.sled).guests.end(guest.vmm, reason);
     return { sled: guest.sled, vmm: guest.vmm };
   };
 
@@ -43,18 +43,25 @@ export function addSimRoutes(app: FastifyInstance, { world, hostOf, sleds }: Sim
       [...world.machine(sled).guests.values()].map(({ vmm, config }) => ({
         sled,
         vmm,
-        launch: { ...config, userData: hostOf(sled).userData.get(vmm) },
+        launch: { ...config, userData: hostOf(sled).guests.userData.get(vmm) },
       })),
     ),
   }));
 
   app.get(`${SIM_PATH}/sleds/:sled/peers`, (request) => ({ peers: hostOf(sledOf(request)).peers }));
 
-  app.post(`${SIM_PATH}/sleds/:sled/reboot`, async (request) => {
-    const sled = sledOf(request);
-    hostOf(sled).reboot();
+  const reboot = async (sled: string): Promise<object> => {
+    hostOf(sled).guests.reboot();
     await sleds.recover(sled);
     return {};
+  };
+
+  app.post(`${SIM_PATH}/sleds/:sled/reboot`, (request) => reboot(sledOf(request)));
+
+  app.post(`${SIM_PATH}/sleds/:sled/power-off`, (request) => {
+    const sled = sledOf(request);
+    hostOf(sled).faults.set({ partition: 'drop' });
+    return reboot(sled);
   });
 
   app.patch(`${SIM_PATH}/sleds/:sled/faults`, (request) => {

@@ -5,8 +5,14 @@ import type { Journaled } from '../../journal.js';
 import { SledName, StoredDisk } from '../../protocol.js';
 import { HISTORY_PAGE_SIZE, HistoryEntry, type InstanceName } from '../../sim-protocol.js';
 
+/** `from` is the sender of a guest that has arrived. */
+const Guest = HistoryEntry.pick({ vmm: true, config: true, cpuModel: true, from: true });
+export type Guest = z.infer<typeof Guest>;
+
 export const WorldEntry = z.discriminatedUnion('type', [
   z.object({ type: z.literal('history'), entry: HistoryEntry }),
+  z.object({ type: z.literal('held'), sled: SledName, guest: Guest }),
+  z.object({ type: z.literal('unheld'), sled: SledName, vmm: z.guid() }),
   z.object({ type: z.literal('disk'), sled: SledName, disk: StoredDisk }),
   z.object({ type: z.literal('disk-destroyed'), sled: SledName, id: z.guid() }),
 ]);
@@ -15,6 +21,8 @@ export type WorldEntry = z.infer<typeof WorldEntry>;
 export interface Machine {
   /** The `started` entry of each VMM that executes. */
   readonly guests: Map<string, HistoryEntry>;
+  /** The guests that are paused at either end of a move. */
+  readonly held: Map<string, Guest>;
   readonly disks: Map<string, StoredDisk>;
 }
 
@@ -31,7 +39,11 @@ export class World implements Journaled<WorldEntry> {
   }
 
   machine(sled: string): Machine {
-    const machine = this.machines.get(sled) ?? { guests: new Map(), disks: new Map() };
+    const machine = this.machines.get(sled) ?? {
+      guests: new Map(),
+      held: new Map(),
+      disks: new Map(),
+    };
     this.machines.set(sled, machine);
     return machine;
   }
@@ -66,6 +78,12 @@ export class World implements Journaled<WorldEntry> {
       case 'history':
         this.append(change.entry);
         return;
+      case 'held':
+        this.machine(change.sled).held.set(change.guest.vmm, change.guest);
+        return;
+      case 'unheld':
+        this.machine(change.sled).held.delete(change.vmm);
+        return;
       case 'disk':
         this.storeFor(change.sled, change.disk).set(change.disk.id, change.disk);
         return;
@@ -80,7 +98,8 @@ export class World implements Journaled<WorldEntry> {
     const oldest = this.history[0]?.sequence ?? 0;
     const elders = this.guests().filter(({ sequence }) => sequence < oldest);
     for (const entry of [...elders, ...this.history]) yield { type: 'history', entry };
-    for (const [sled, { disks }] of this.machines) {
+    for (const [sled, { held, disks }] of this.machines) {
+      for (const guest of held.values()) yield { type: 'held', sled, guest };
       for (const disk of disks.values()) yield { type: 'disk', sled, disk };
     }
     for (const disk of this.sharedDisks.values()) yield { type: 'disk', sled: 'any', disk };

@@ -1,0 +1,106 @@
+import type { VmmConfig, VmmExit } from '../../../api/vmm.js';
+import type { Journal } from '../../journal.js';
+import type { HistoryEntry } from '../../sim-protocol.js';
+import type { Guest, Machine, World, WorldEntry } from './world.js';
+
+const MESSAGES: Record<VmmExit['reason'], string> = {
+  Stopped: 'stopped on request',
+  GuestShutdown: 'the guest powered off',
+  Crashed: 'simulated crash',
+  StartFailed: 'simulated launch failure',
+  Migrated: 'the guest moved to another sled',
+};
+
+export function exitFor(reason: VmmExit['reason']): VmmExit {
+  return { reason, message: MESSAGES[reason] };
+}
+
+/**
+ * The guests of one simulated host, each executing or held. A change between the two takes two
+ * entries, ordered so that an agent killed between them leaves a guest that is both. It executes.
+ */
+export class Guests {
+  /** What each guest was given. It is kept only in memory. */
+  readonly userData = new Map<string, string>();
+  private readonly machine: Machine;
+  private readonly exitListeners = new Map<string, (exit: VmmExit) => void>();
+
+  constructor(
+    private readonly sled: string,
+    private readonly world: World,
+    private readonly journal: Journal<WorldEntry>,
+  ) {
+    this.machine = world.machine(sled);
+  }
+
+  find(id: string): Guest | undefined {
+    return this.machine.guests.get(id) ?? this.machine.held.get(id);
+  }
+
+  exitOf(id: string): Promise<VmmExit> {
+    return new Promise((resolve) => this.exitListeners.set(id, resolve));
+  }
+
+  boot(guest: Guest): void {
+    this.note({ ...guest, event: 'started' });
+  }
+
+  /** Keeps a guest that has arrived, without letting it execute. */
+  hold(guest: Guest): void {
+    this.journal.commit({ type: 'held', sled: this.sled, guest });
+  }
+
+  pause(id: string): void {
+    const guest = this.machine.guests.get(id);
+    if (!guest) throw new Error('the guest is not running');
+    const { config, cpuModel } = guest;
+    this.hold({ vmm: id, config, cpuModel });
+    this.note({ vmm: id, event: 'ended', reason: 'Paused', config });
+  }
+
+  resume(id: string): void {
+    const guest = this.machine.held.get(id);
+    if (!guest) return;
+    if (!this.machine.guests.has(id)) {
+      const conflict = this.lockConflict(guest.config);
+      if (conflict) return this.end(id, 'Crashed', conflict);
+      this.note({ ...guest, event: 'started', cause: guest.from ? 'migrated' : 'resumed' });
+    }
+    this.unhold(id);
+  }
+
+  /** Ends a guest, if it is still there. Nobody hears of one that a reboot ends. */
+  end(id: string, reason: VmmExit['reason'] | 'Rebooted', message?: string): void {
+    this.unhold(id);
+    const guest = this.machine.guests.get(id);
+    if (guest) this.note({ vmm: id, event: 'ended', reason, config: guest.config });
+    if (reason !== 'Rebooted') {
+      this.exitListeners.get(id)?.({ reason, message: message ?? MESSAGES[reason] });
+    }
+    this.exitListeners.delete(id);
+    this.userData.delete(id);
+  }
+
+  reboot(): void {
+    const { guests, held } = this.machine;
+    for (const id of [...guests.keys(), ...held.keys()]) this.end(id, 'Rebooted');
+  }
+
+  /** Only a guest that executes has its Shared disks locked. */
+  lockConflict({ disks }: Pick<VmmConfig, 'disks'>): string | undefined {
+    for (const { id, name, shared } of disks) {
+      const holder = shared && this.world.holderOf(id);
+      if (holder) return `disk ${name} is locked by VMM ${holder}`;
+    }
+    return undefined;
+  }
+
+  private unhold(vmm: string): void {
+    if (this.machine.held.has(vmm)) this.journal.commit({ type: 'unheld', sled: this.sled, vmm });
+  }
+
+  private note(event: Omit<HistoryEntry, 'sequence' | 'time' | 'sled'>): void {
+    const entry = { sequence: this.world.nextSequence, time: Date.now(), sled: this.sled };
+    this.journal.commit({ type: 'history', entry: { ...entry, ...event } });
+  }
+}

@@ -1,0 +1,62 @@
+// How one report of a VMM follows from the last. Nothing here does any I/O.
+import type { Outgoing, VmmExit, VmmReport } from '../../api/vmm.js';
+
+export type LiveReport = Exclude<VmmReport, { state: 'ended' }>;
+
+/** A report, less what is counted for it. If it has no `outgoing`, the last one stays. */
+export type Phase =
+  Omit<LiveReport, 'id' | 'generation'> | { state: 'ended'; exit: VmmExit; outgoing?: undefined };
+
+export const STOPPED: VmmExit = { reason: 'Stopped', message: 'stopped on request' };
+const MIGRATED: VmmExit = { reason: 'Migrated', message: 'the guest moved to another sled' };
+const LONGEST_MESSAGE = 1024;
+
+export function nextReport(id: string, last: VmmReport | undefined, phase: Phase): VmmReport {
+  const report = { ...phase, id, generation: (last?.generation ?? 0) + 1 };
+  const outgoing = phase.outgoing ?? last?.outgoing;
+  if (!outgoing) return report;
+  // Only a running VMM sends, so the entry that stops or ends one holds the verdict too.
+  if (outgoing.state === 'sending' && report.state !== 'running') {
+    const why = report.state === 'ended' ? `ended: ${report.exit.message}` : 'was told to stop';
+    return { ...report, outgoing: failed(outgoing.to, `the sender ${why}`) };
+  }
+  if (outgoing.state === 'handed-over' && report.state === 'ended') {
+    return { ...report, exit: MIGRATED, outgoing };
+  }
+  return { ...report, outgoing };
+}
+
+export function ended({ reason, message }: VmmExit): Phase {
+  return { state: 'ended', exit: { reason, message: cut(message) } };
+}
+
+export function startFailed(message: string): VmmExit {
+  return { reason: 'StartFailed', message };
+}
+
+export function failed(to: string, why: string): Outgoing {
+  return { to, state: 'failed', message: cut(why) };
+}
+
+/** A long message would make the sled's whole report, and its journal, unreadable. */
+export function cut(message: string): string {
+  return message.slice(0, LONGEST_MESSAGE);
+}
+
+export function isSendingTo({ outgoing }: VmmReport, to: string): boolean {
+  return outgoing?.state === 'sending' && outgoing.to === to;
+}
+
+export function isHandedOver(report: VmmReport | undefined): boolean {
+  return report?.outgoing?.state === 'handed-over';
+}
+
+/** Whether it holds a whole guest, and waits for the sender's verdict. */
+export function isReady({ state, incoming }: LiveReport): boolean {
+  return state === 'starting' && incoming === 'ready';
+}
+
+/** A receiver keeps `incoming` until it is handed the guest, through a stop too. */
+export function mayExecute(report: LiveReport): boolean {
+  return report.incoming === undefined && !isHandedOver(report);
+}
