@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { InvalidArgumentError, type Option } from 'commander';
 import type { QemuSettings } from '../agent/drivers/qemu/settings.js';
 import { parseMiB } from '../api/quantity.js';
-import { durationFlag, flag } from './options.js';
+import { durationFlag, flag, parseDuration } from './options.js';
 
 type Pool = QemuSettings['pools'][number];
 
@@ -18,6 +18,7 @@ export interface QemuFlags {
   readonly reservedMemory: number;
   readonly vmmOverhead?: number;
   readonly stopGrace: number;
+  readonly migrationTimeout?: number;
   readonly vmmCgroup?: string;
   readonly pool?: Pool[];
   readonly sharedDir?: string;
@@ -43,6 +44,10 @@ export function qemuFlags(): Option[] {
       "memory charged beside each guest's (default: 96Mi, emulated 160Mi)",
     ),
     durationFlag('--stop-grace', 'how long a guest has to power off before it is killed', '60s'),
+    flag(
+      '--migration-timeout <duration>',
+      'how long sending a guest may take (default: 5m, and 1s for each 20Mi of its memory)',
+    ).argParser(parseDuration),
     flag('--vmm-cgroup <dir>', 'a cgroup v2 directory to run QEMU in, away from the agent'),
     flag(
       '--pool <name=path[:size]>',
@@ -73,6 +78,7 @@ export function qemuSettings(flags: QemuFlags): QemuSettings {
     reservedMemoryMiB: flags.reservedMemory,
     vmmOverheadMiB: flags.vmmOverhead,
     stopGraceMs: flags.stopGrace,
+    sendLimitMs: flags.migrationTimeout,
     // An empty variable stands for an unset one.
     cgroup: flags.vmmCgroup || undefined,
     pools: flags.pool?.length ? flags.pool : [defaultPool],

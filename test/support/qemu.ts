@@ -94,8 +94,17 @@ export function consoleOf(
   { client, sled }: { client: AgentClient; sled: SledTarget },
   { instance }: Pick<VmmLaunch, 'instance'>,
 ) {
-  const text = async () =>
-    atob((await client.readConsole(sled, instance.id, { from: 0, waitMs: 0 })).data);
+  return serialConsole(
+    () => client.readConsole(sled, instance.id, { from: 0, waitMs: 0 }),
+    (input) => client.writeConsole(sled, instance.id, input),
+  );
+}
+
+export function serialConsole(
+  read: () => Promise<{ data: string }>,
+  write: (input: Buffer) => Promise<boolean> | boolean,
+) {
+  const text = async () => atob((await read()).data);
   const shows = (pattern: string | RegExp) =>
     eventually(async () => {
       const output = await text();
@@ -104,7 +113,7 @@ export function consoleOf(
     }, PATIENCE_MS);
   const type = async (line: string) => {
     await eventually(async () => {
-      expect(await client.writeConsole(sled, instance.id, Buffer.from(`${line}\n`))).toBe(true);
+      expect(await write(Buffer.from(`${line}\n`))).toBe(true);
     });
   };
   const prompts = () => shows(/:\S+# (?![^]*guest ready)/);

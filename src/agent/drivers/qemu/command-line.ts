@@ -1,5 +1,6 @@
 // QEMU's arguments. A guest's machine follows from its config alone, down to each PCI slot, so
-// that its devices keep their names from one VMM to the next and from one sled to another.
+// that its devices keep their names from one VMM to the next and from one sled to another. A move
+// needs the same devices at both ends, so a change to them needs a new version in move/hardware.ts.
 import type { VmmConfig } from '../../../api/vmm.js';
 import type { Media, Port } from './parts.js';
 import type { Accelerator } from './settings.js';
@@ -8,16 +9,18 @@ export const QEMU = 'qemu-system-x86_64';
 /** In QEMU's working directory. */
 export const SOCKETS = { monitor: 'qmp', serial: 'serial' } as const;
 
-const MACHINE_TYPE = 'pc-q35-7.2';
+/** Of a guest that boots here. One that moves here keeps its own. */
+export const MACHINE_TYPE = 'pc-q35-7.2';
 const SANDBOX = 'on,obsolete=deny,elevateprivileges=deny,spawn=deny,resourcecontrol=deny';
 /** The seed comes last, so that the first disk is `vda`. */
 const SLOTS = { rng: 0x02, firstInterface: 0x04, firstDisk: 0x10, seed: 0x1c };
-const FIRST_PASSED_FD = 3;
+export const FIRST_PASSED_FD = 3;
 /** More memory than this does not fit in QEMU's default of 40 address bits. */
 const NARROW_MEMORY_MIB = 960 * 1024;
 
 export interface Platform {
   readonly accelerator: Accelerator;
+  readonly machine: string;
   readonly cpuModel: string;
 }
 
@@ -43,10 +46,10 @@ export interface Guest {
 type Pass = (path: string, flags: PassedFile['flags']) => number;
 
 /** A machine with no devices, paused before its first instruction. */
-export function bareMachine({ accelerator, cpuModel }: Platform): string[] {
+export function bareMachine({ accelerator, machine, cpuModel }: Platform): string[] {
   return [
     ...['-S', '-nodefaults', '-no-user-config', '-display', 'none', '-sandbox', SANDBOX],
-    ...['-machine', `${MACHINE_TYPE},dump-guest-core=off`, '-cpu', cpuModel],
+    ...['-machine', `${machine},dump-guest-core=off`, '-cpu', cpuModel],
     // Emulation would otherwise take up to 1 GiB for translated code.
     ...['-accel', accelerator === 'tcg' ? 'tcg,tb-size=64' : 'kvm'],
   ];
@@ -56,9 +59,8 @@ export function commandLine(platform: Platform, { id, config, media, ports }: Gu
   const files: PassedFile[] = [];
   const pass: Pass = (path, flags) => FIRST_PASSED_FD + files.push({ path, flags }) - 1;
   const { instance, cpus, memoryMiB } = config;
-  const width = memoryMiB > NARROW_MEMORY_MIB ? ',phys-bits=42' : '';
   const args = [
-    ...bareMachine({ ...platform, cpuModel: platform.cpuModel + width }),
+    ...bareMachine({ ...platform, cpuModel: platform.cpuModel + cpuWidth(memoryMiB) }),
     ...['-name', `guest=${escaped(`${instance.namespace}/${instance.name}/${id}`)}`],
     ...['-uuid', instance.id, '-m', `${memoryMiB}M`, '-smp', `${cpus},sockets=1,cores=${cpus}`],
     // QEMU outlasts its guest, so that an agent that was down can still ask how the guest ended.
@@ -85,6 +87,11 @@ export function commandLine(platform: Platform, { id, config, media, ports }: Gu
   return { args, files };
 }
 
+/** What follows the CPU model in `-cpu`. */
+export function cpuWidth(memoryMiB: number): string {
+  return memoryMiB > NARROW_MEMORY_MIB ? ',phys-bits=42' : '';
+}
+
 function socket(id: keyof typeof SOCKETS): string[] {
   return ['-chardev', `socket,id=${id},path=${SOCKETS[id]},server=on,wait=off`];
 }
@@ -105,7 +112,7 @@ function drive(node: string, fd: number, readOnly: boolean, properties: object):
     driver: 'raw',
     'read-only': readOnly,
     discard: readOnly ? 'ignore' : 'unmap',
-    file: { driver: 'file', filename: `/dev/fdset/${fd}`, locking: 'on' },
+    file: { driver: 'file', filename: `/dev/fdset/${fd}`, locking: 'on', 'drop-cache': true },
   };
   return [
     ...['-add-fd', `fd=${fd},set=${fd}`, '-blockdev', JSON.stringify(blockdev)],

@@ -5,7 +5,8 @@ import { computeCapacity } from './capacity.js';
 import { SerialConsoles } from './console/consoles.js';
 import { QemuHost } from './host.js';
 import { openNetwork } from './network/index.js';
-import { checkHost, choosePlatform, findAccount, prepareCgroup } from './preflight.js';
+import { choosePlatform } from './platform.js';
+import { checkHost, findAccount, prepareCgroup } from './preflight.js';
 import type { QemuSettings } from './settings.js';
 import { openStorage } from './storage/index.js';
 
@@ -16,11 +17,11 @@ export async function openQemuDriver(
   connect: typeof openNetwork = openNetwork,
 ): Promise<Driver> {
   const { log } = context;
-  const { cgroup, stopGraceMs } = settings;
+  const { cgroup, stopGraceMs, sendLimitMs } = settings;
   await checkHost();
   const account = await findAccount(settings.user);
   if (cgroup !== undefined) await prepareCgroup(cgroup);
-  const platform = await choosePlatform(settings, account, log);
+  const { platform, accepts } = await choosePlatform(settings, account, log);
 
   const stateDir = resolve(context.stateDir);
   const [vmmsDir, consolesDir] = [resolve(stateDir, 'vmms'), resolve(stateDir, 'consoles')];
@@ -29,7 +30,7 @@ export async function openQemuDriver(
   const options = { ...settings, stateDir, account, log };
   const storage = await openStorage(options);
   const host = new QemuHost({
-    ...{ account, platform, cgroup, stopGraceMs, vmmsDir, storage, log },
+    ...{ account, platform, accepts, cgroup, stopGraceMs, sendLimitMs, vmmsDir, storage, log },
     network: await connect(options),
     consoles: new SerialConsoles(consolesDir, log),
     compute: computeCapacity(settings, platform.accelerator),

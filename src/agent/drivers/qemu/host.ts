@@ -1,26 +1,31 @@
 import { setMaxListeners } from 'node:events';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Readable } from 'node:stream';
 import type { Capacity, Peers, VmmLaunch } from '../../../api/vmm.js';
 import { UserError } from '../../../util/errors.js';
 import type { Logger } from '../../../util/log.js';
-import { backoffMs, sleep } from '../../../util/time.js';
-import type { StoredDisk } from '../../protocol.js';
+import { aborted, backoffMs, sleep } from '../../../util/time.js';
+import type { ReceiveRequest, StoredDisk } from '../../protocol.js';
 import type { Host, VmmProcess } from '../driver.js';
 import type { SerialConsoles } from './console/consoles.js';
-import { destroy, type Launched, launchQemu, type LaunchSite } from './launch.js';
+import { bootGuest, destroy, type Launched } from './launch.js';
+import { hardwareOf } from './move/hardware.js';
+import { receiveGuest, type ReceiveSite } from './move/receive.js';
+import { SectionReader } from './move/sections.js';
 import { isAlive, isFromThisBoot } from './process.js';
 import { RunDir } from './run-dir.js';
 import { Vmm } from './vmm.js';
 
 const UNPLUG_RETRY = { firstMs: 200, maxMs: 10_000 };
 
-export interface HostParts extends LaunchSite {
+export interface HostParts extends ReceiveSite {
   /** Holds a folder for each VMM. */
   readonly vmmsDir: string;
   readonly consoles: SerialConsoles;
   readonly compute: Omit<Capacity, 'pools'>;
   readonly stopGraceMs: number;
+  readonly sendLimitMs?: number;
   readonly log: Logger;
 }
 
@@ -51,29 +56,42 @@ export class QemuHost implements Host {
   }
 
   async capacity(): Promise<Capacity> {
-    const { compute, storage, network } = this.parts;
+    const { compute, accepts, storage, network } = this.parts;
     const offers = await Promise.all([storage.offer(), network.offer()]);
-    return { ...compute, ...offers[0], ...offers[1] };
+    return { ...compute, accepts, ...offers[0], ...offers[1] };
   }
 
-  async start(
+  start(
     id: string,
     launch: VmmLaunch,
     stopped: AbortSignal,
     onProgress: (progress: string) => void,
   ): Promise<VmmProcess> {
-    const unwanted = new AbortController();
-    stopped.addEventListener('abort', () => unwanted.abort());
-    const request = { id, launch, dir: this.dirOf(id), signal: unwanted.signal, onProgress };
-    const started = launchQemu(this.parts, request).then(
-      (launched) => this.follow(id, launched),
-      async (error: unknown) => {
-        await this.unplug(id);
-        throw error;
-      },
+    return this.launch(id, stopped, (signal) =>
+      bootGuest(this.parts, { id, launch, dir: this.dirOf(id), signal, onProgress }),
     );
-    this.launches.set(unwanted, started);
-    return started.finally(() => this.launches.delete(unwanted));
+  }
+
+  receive(
+    id: string,
+    request: ReceiveRequest,
+    stream: Readable,
+    stopped: AbortSignal,
+  ): Promise<VmmProcess> {
+    return this.launch(id, stopped, async (signal) => {
+      const [dir, sections] = [this.dirOf(id), new SectionReader(stream, signal)];
+      try {
+        const arrival = { ...request, id, dir, sections, signal };
+        const { history, ...launched } = await receiveGuest(this.parts, arrival);
+        this.consoles.unpack(request.config.instance.id, history);
+        return launched;
+      } catch (error) {
+        await dir.remove();
+        throw error;
+      } finally {
+        sections.close();
+      }
+    });
   }
 
   async adopt(id: string): Promise<VmmProcess | undefined> {
@@ -114,12 +132,35 @@ export class QemuHost implements Host {
     await Promise.all([...this.vmms].map((vmm) => vmm.letGo()));
   }
 
-  private follow(id: string, launched: Launched): Vmm {
+  private launch(
+    id: string,
+    stopped: AbortSignal,
+    work: (unwanted: AbortSignal) => Promise<Launched>,
+  ): Promise<Vmm> {
+    const unwanted = new AbortController();
+    void aborted(stopped).then(() => unwanted.abort());
+    const started = work(unwanted.signal).then(
+      (launched) => this.follow(id, launched),
+      async (error: unknown) => {
+        await this.unplug(id);
+        throw error;
+      },
+    );
+    this.launches.set(unwanted, started);
+    return started.finally(() => this.launches.delete(unwanted));
+  }
+
+  private async follow(id: string, launched: Launched): Promise<Vmm> {
     const dir = this.dirOf(id);
+    const { instanceId, process } = launched.record;
+    const hardware = await hardwareOf(process);
     const vmm = new Vmm({
       ...launched,
       dir,
-      serial: this.consoles.portFor(launched.record.instanceId, dir),
+      hardware,
+      serial: this.consoles.portFor(instanceId, dir),
+      history: () => this.consoles.pack(instanceId),
+      sendLimitMs: this.parts.sendLimitMs,
       stopGraceMs: this.parts.stopGraceMs,
       unplug: () => this.unplug(id),
       log: this.parts.log.child({ vmm: id }),

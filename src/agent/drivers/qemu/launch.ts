@@ -5,17 +5,18 @@
 // one that it can kill without harm, or one that is ready to adopt.
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { VmmLaunch } from '../../../api/vmm.js';
-import { sleep, withDeadline } from '../../../util/time.js';
+import type { VmmConfig, VmmLaunch } from '../../../api/vmm.js';
+import { aborted, sleep, withDeadline } from '../../../util/time.js';
 import { checkBootSector, checkBootSource } from './bootable.js';
-import { commandLine, type Platform } from './command-line.js';
-import type { Account, Network, Storage } from './parts.js';
+import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
+import type { Account, Network, Port, Storage } from './parts.js';
 import { isAlive, type ProcessId, signal as signalProcess } from './process.js';
-import { Qmp } from './qmp.js';
+import { Qmp, QmpClosed } from './qmp.js';
 import type { RunDir, RunRecord } from './run-dir.js';
-import { type HeldProcess, qemuAs, spawnHeld, tunAccess } from './spawn.js';
+import { type HeldProcess, type Inlet, qemuAs, spawnHeld, tunAccess } from './spawn.js';
 
 const READY_TIMEOUT_MS = 120_000;
+const LAST_WORDS_MS = 5000;
 const POLL_MS = 25;
 
 export interface LaunchSite {
@@ -28,9 +29,18 @@ export interface LaunchSite {
 
 export interface LaunchRequest {
   readonly id: string;
-  readonly launch: VmmLaunch;
+  readonly config: VmmConfig;
+  readonly platform: Platform;
   readonly dir: RunDir;
   readonly signal: AbortSignal;
+  /** Gets the guest's files ready, and settles what it is told of its ports. */
+  readonly equip: (ports: readonly Port[]) => Promise<Pick<Guest, 'media' | 'ports'>>;
+  /** Loads a guest that comes from another sled. It is then on record as held. */
+  readonly fill?: (inlet: Inlet) => Promise<void>;
+}
+
+export interface BootRequest extends Pick<LaunchRequest, 'id' | 'dir' | 'signal'> {
+  readonly launch: VmmLaunch;
   readonly onProgress: (progress: string) => void;
 }
 
@@ -40,25 +50,45 @@ export interface Launched {
   readonly ended?: Promise<string>;
 }
 
+/** Launches a guest that starts here. */
+export async function bootGuest(site: LaunchSite, request: BootRequest): Promise<Launched> {
+  const { id, launch, dir, signal, onProgress } = request;
+  checkBootSource(launch);
+  return launchQemu(site, {
+    ...{ id, config: launch, platform: site.platform, dir, signal },
+    async equip(ports) {
+      const mtus = ports.map(({ mtu }) => mtu);
+      const wanted = { launch, runDir: dir.path, mtus, signal, onProgress };
+      const media = await site.storage.prepare(wanted);
+      await checkBootSector(media);
+      return { media, ports };
+    },
+  });
+}
+
 /** A rejection leaves no process, but may leave ports and files. */
 export async function launchQemu(site: LaunchSite, request: LaunchRequest): Promise<Launched> {
-  const { launch, dir, signal } = request;
+  const { config, dir, signal, fill } = request;
   const held = await prepare(site, request);
   try {
-    const record = { instanceId: launch.instance.id, process: held.id, launched: false };
+    const record = { instanceId: config.instance.id, process: held.id, launched: false };
     await dir.write(record);
     // Before QEMU allocates anything: memory stays charged to the cgroup where it was taken.
     if (site.cgroup) await writeFile(join(site.cgroup, 'cgroup.procs'), String(held.id.pid));
     held.proceed();
-    await withDeadline(READY_TIMEOUT_MS, signal, (deadline) => untilReady(held, dir, deadline));
+    await withDeadline(READY_TIMEOUT_MS, signal, (deadline) => untilReady(held, request, deadline));
     await dir.seal();
+    if (fill && held.inlet)
+      await fill(held.inlet).catch((error: unknown) => blame(error, held, request));
     signal.throwIfAborted();
-    const launched = { ...record, launched: true };
+    const launched = { ...record, launched: true, ...(fill && { held: true }) };
     await dir.write(launched);
     return { record: launched, ended: held.ended };
   } catch (error) {
     await destroy(held.id);
     throw error;
+  } finally {
+    held.inlet?.socket.destroy();
   }
 }
 
@@ -69,30 +99,53 @@ export async function destroy(process: ProcessId): Promise<void> {
 }
 
 async function prepare(
-  { account, platform, storage, network }: LaunchSite,
-  { id, launch, dir, signal, onProgress }: LaunchRequest,
+  { account, network }: LaunchSite,
+  { id, config, platform, dir, signal, equip, fill }: LaunchRequest,
 ): Promise<HeldProcess> {
-  checkBootSource(launch);
   await dir.create(account);
-  const ports = await network.plug(id, launch.interfaces);
-  const mtus = ports.map(({ mtu }) => mtu);
-  const media = await storage.prepare({ launch, runDir: dir.path, mtus, signal, onProgress });
-  await checkBootSector(media);
+  const { media, ports } = await equip(await network.plug(id, config.interfaces));
   signal.throwIfAborted();
 
-  const { args, files } = commandLine(platform, { id, config: launch, media, ports });
+  const { args, files } = commandLine(platform, { id, config, media, ports });
   const tun = ports.length > 0 ? await tunAccess() : [];
   const qemu = await qemuAs(account, platform.accelerator);
-  return spawnHeld({ args: [...tun, ...qemu, ...args], files }, dir);
+  const incoming = fill ? ['-incoming', 'defer'] : [];
+  return spawnHeld({ args: [...tun, ...qemu, ...args, ...incoming], files }, dir, !!fill);
 }
 
 /** QEMU answers on its monitor only once it has built the whole machine and locked its disks. */
-async function untilReady(held: HeldProcess, dir: RunDir, signal: AbortSignal): Promise<void> {
-  while (!(await answers(dir, signal))) {
-    if (!isAlive(held.id)) throw new Error(`QEMU ${await held.ended}: ${await dir.lastWords()}`);
+async function untilReady(
+  held: HeldProcess,
+  request: LaunchRequest,
+  signal: AbortSignal,
+): Promise<void> {
+  while (!(await answers(request.dir, signal))) {
+    if (!isAlive(held.id)) throw await failureOf(held, request);
     await sleep(POLL_MS, signal);
     signal.throwIfAborted();
   }
+}
+
+/** A socket of QEMU's that breaks says less than QEMU does as it goes. */
+async function blame(error: unknown, held: HeldProcess, request: LaunchRequest): Promise<never> {
+  const isBroken = error instanceof QmpClosed || held.inlet?.socket.destroyed;
+  if (!isBroken || request.signal.aborted) throw error;
+  await withDeadline(LAST_WORDS_MS, undefined, (late) => Promise.race([held.ended, aborted(late)]));
+  throw isAlive(held.id) ? error : await failureOf(held, request);
+}
+
+async function failureOf(held: HeldProcess, { dir, config }: LaunchRequest): Promise<Error> {
+  const words = await dir.lastWords();
+  // The disks are the first files that QEMU is passed.
+  const fd = /Failed to get .*lock.*\[\/dev\/fdset\/(\d+)\]/.exec(words)?.[1];
+  const disk = config.disks[Number(fd) - FIRST_PASSED_FD];
+  if (!disk) return new Error(`QEMU ${await held.ended}: ${words}`);
+  const advice = disk.shared
+    ? 'The guest may still be running on a sled that was fenced or expunged: power that host off, or bring its agent back'
+    : 'End the process that has it open';
+  return new Error(
+    `disk ${disk.name} is locked by another QEMU, and must not have two writers. ${advice}`,
+  );
 }
 
 async function answers(dir: RunDir, signal: AbortSignal): Promise<boolean> {

@@ -8,6 +8,10 @@ export interface Account {
   readonly gid: number;
 }
 
+/** The names of a guest's files in its VMM's folder, in the order in which a move carries them. */
+export const BOOT_FILES = ['kernel', 'initrd'] as const;
+export const SEED_FILE = 'seed.iso';
+
 /** What a guest boots from. QEMU's account can open each file. */
 export interface Media {
   /** In the config's order. Each is a raw file, whatever its image was. */
@@ -28,10 +32,20 @@ export interface MediaRequest {
   readonly onProgress: (progress: string) => void;
 }
 
+export interface FilesRequest extends Pick<MediaRequest, 'runDir' | 'signal'> {
+  readonly config: VmmConfig;
+  /** Gives each boot file that the config names, and then the seed. */
+  readonly nextFile: () => AsyncIterable<Buffer>;
+}
+
 export interface Storage {
   offer(): Promise<Pick<Capacity, 'pools' | 'sharedStore'>>;
   /** Fetches images, creates or grows disks and writes the seed. A rejection names the cause. */
   prepare(request: MediaRequest): Promise<Media>;
+  /** The disks of a guest that runs elsewhere. It changes nothing, and refuses a Local one. */
+  findShared(disks: VmmConfig['disks']): Promise<Media['disks']>;
+  /** Stores the files that come with such a guest. It fetches nothing. */
+  takeFiles(request: FilesRequest): Promise<Omit<Media, 'disks'>>;
   disks(): Promise<StoredDisk[]>;
   destroyDisk(id: string): Promise<void>;
   close(): Promise<void>;

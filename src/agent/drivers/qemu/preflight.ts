@@ -3,15 +3,11 @@ import { execFile } from 'node:child_process';
 import { access, constants, mkdir } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { messageOf, UserError } from '../../../util/errors.js';
-import type { Logger } from '../../../util/log.js';
-import { bareMachine, type Platform, QEMU } from './command-line.js';
+import { UserError } from '../../../util/errors.js';
+import { QEMU } from './command-line.js';
 import type { Account } from './parts.js';
-import type { QemuSettings } from './settings.js';
-import { bareEnvironment, qemuAs } from './spawn.js';
 
 const run = promisify(execFile);
-const TRIAL_TIMEOUT_MS = 120_000;
 
 /** Each program that the driver runs, and its Debian package. */
 const PROGRAMS = {
@@ -78,46 +74,4 @@ export async function prepareCgroup(dir: string): Promise<void> {
   if (await isCgroup(dirname(dir))) await mkdir(dir).catch(() => undefined);
   if ((await isCgroup(dir)) && (await may(join(dir, 'cgroup.procs'), constants.W_OK))) return;
   throw new UserError(`${dir} is not a writable cgroup v2 directory. Change --vmm-cgroup.`);
-}
-
-/** Judges by a trial as the account: a /dev/kvm may exist and still not work. */
-export async function choosePlatform(
-  { accelerator, cpuModel }: QemuSettings,
-  account: Account,
-  log: Logger,
-): Promise<Platform> {
-  if (accelerator === 'auto') {
-    const kvm: Platform = { accelerator: 'kvm', cpuModel };
-    const why = await faultOf(kvm, account);
-    if (why === undefined) return kvm;
-    log.warn({ why }, 'KVM does not work, so guests are emulated');
-  }
-  const platform: Platform = { accelerator: accelerator === 'kvm' ? 'kvm' : 'tcg', cpuModel };
-  const fault = await faultOf(platform, account);
-  if (fault === undefined) return platform;
-  throw new UserError(
-    `QEMU does not start with --accelerator ${platform.accelerator} and --cpu-model ${cpuModel}: ${fault}`,
-  );
-}
-
-async function faultOf(platform: Platform, account: Account): Promise<string | undefined> {
-  try {
-    const [command = '', ...args] = await qemuAs(account, platform.accelerator);
-    const trial = run(command, [...args, ...bareMachine(platform), '-monitor', 'stdio'], {
-      cwd: '/',
-      env: bareEnvironment(),
-      timeout: TRIAL_TIMEOUT_MS,
-      killSignal: 'SIGKILL',
-    });
-    trial.child.stdin?.on('error', () => undefined).end('quit\n');
-    await trial;
-    return undefined;
-  } catch (error) {
-    // The first line would be the whole command.
-    return (
-      messageOf(error)
-        .replace(/^Command failed: .*\n/, '')
-        .trim() || 'it gave no reason'
-    );
-  }
 }

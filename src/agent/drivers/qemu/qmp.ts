@@ -5,14 +5,24 @@ import { z } from 'zod';
 const Message = z.object({
   id: z.int().optional(),
   event: z.string().optional(),
+  data: z.looseObject({ guest: z.unknown() }).partial().optional(),
   return: z.unknown().optional(),
   error: z.object({ desc: z.string() }).optional(),
 });
 const Status = z.object({ status: z.string() });
+const MemorySize = z.object({ 'base-memory': z.number() });
 
 /** Far above any reply. It keeps a QEMU that its guest took over from filling our memory. */
 const LONGEST_LINE = 1 << 20;
-const CLOSED = "QEMU's monitor closed";
+
+export class QmpClosed extends Error {
+  constructor() {
+    super("QEMU's monitor closed");
+  }
+}
+
+/** QEMU is there, and would not do it. */
+export class QmpRefusal extends Error {}
 
 interface Pending {
   readonly resolve: (value: unknown) => void;
@@ -24,14 +34,17 @@ export class Qmp {
   private lastId = 0;
   private unfinished = '';
 
-  /** `onChange` is called when the guest ceases to run, and when the connection closes. */
+  /**
+   * `onChange` is called when the guest ceases to run, and when the connection closes. If the guest
+   * has ended, it is given the status that says how.
+   */
   constructor(
     private readonly socket: Socket,
-    private readonly onChange: () => void,
+    private readonly onChange: (status?: string) => void,
   ) {
     socket.setEncoding('utf8').on('data', (text: string) => this.receive(text));
     socket.on('close', () => {
-      for (const { reject } of this.pending.values()) reject(new Error(CLOSED));
+      for (const { reject } of this.pending.values()) reject(new QmpClosed());
       onChange();
     });
     // Commands run in order, so a failure of this one shows in the next.
@@ -40,7 +53,7 @@ export class Qmp {
 
   /** It has no deadline: a caller that gives up closes the connection, or kills QEMU. */
   execute(command: string, args?: object): Promise<unknown> {
-    if (this.socket.destroyed) return Promise.reject(new Error(CLOSED));
+    if (this.socket.destroyed) return Promise.reject(new QmpClosed());
     const id = ++this.lastId;
     this.socket.write(`${JSON.stringify({ execute: command, arguments: args, id })}\n`);
     return new Promise((resolve, reject) => this.pending.set(id, { resolve, reject }));
@@ -48,6 +61,14 @@ export class Qmp {
 
   async status(): Promise<string> {
     return Status.parse(await this.execute('query-status')).status;
+  }
+
+  async memoryBytes(): Promise<number> {
+    return MemorySize.parse(await this.execute('query-memory-size-summary'))['base-memory'];
+  }
+
+  get isOpen(): boolean {
+    return !this.socket.destroyed;
   }
 
   close(): void {
@@ -65,11 +86,13 @@ export class Qmp {
     }
   }
 
-  private dispatch({ id = 0, event, error, return: value }: z.infer<typeof Message>): void {
+  private dispatch({ id = 0, event, data, error, return: value }: z.infer<typeof Message>): void {
     if (event === 'STOP') this.onChange();
+    if (event === 'SHUTDOWN' && data?.guest === true) this.onChange('shutdown');
+    if (event === 'GUEST_PANICKED') this.onChange('guest-panicked');
     const pending = this.pending.get(id);
     this.pending.delete(id);
-    if (error) pending?.reject(new Error(error.desc));
+    if (error) pending?.reject(new QmpRefusal(error.desc));
     else pending?.resolve(value);
   }
 }

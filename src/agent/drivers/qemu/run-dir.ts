@@ -1,7 +1,8 @@
 // One VMM's folder: what a later agent needs to find it, QEMU's sockets, and QEMU's own messages.
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { chown, mkdir, open, readFile, rename, rm, stat, truncate } from 'node:fs/promises';
-import { connect, type OnReadOpts, type Socket } from 'node:net';
+import { chown, lchown, mkdir, open, readFile, rename, rm, stat, truncate } from 'node:fs/promises';
+import { connect, createServer, type OnReadOpts, Socket } from 'node:net';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { VmmExit } from '../../../api/vmm.js';
@@ -15,11 +16,14 @@ const RunRecord = z.object({
   process: ProcessId,
   /** Until this is set, the guest has not been let run. */
   launched: z.boolean(),
+  /** The guest is moving, so only the server may say that it runs here. */
+  held: z.boolean().optional(),
   /** Set before QEMU, which alone knows it until then, is told to go. */
   exit: VmmExit.optional(),
 });
 export type RunRecord = z.infer<typeof RunRecord>;
 
+const OUTLET = 'outlet';
 const LAST_WORDS = 700;
 const LARGEST_MESSAGES_BYTES = 256 * 1024;
 
@@ -83,6 +87,33 @@ export class RunDir {
       return socket;
     } finally {
       await dir.close();
+    }
+  }
+
+  /**
+   * Takes one connection from QEMU, which `invite` tells where to connect, and keeps it until
+   * `signal` aborts. The folder is open to QEMU only meanwhile, and its other sockets not even then.
+   */
+  async accept(signal: AbortSignal, invite: (path: string) => Promise<unknown>): Promise<Socket> {
+    const dir = await open(this.sockets, 'r');
+    const server = createServer((socket) => {
+      socket.on('error', () => undefined);
+      signal.addEventListener('abort', () => socket.destroy());
+      if (signal.aborted) socket.destroy();
+    });
+    try {
+      for (const name of Object.values(SOCKETS)) await lchown(join(this.sockets, name), 0, 0);
+      // A name of its own, so that the clean-up of an earlier attempt cannot remove it.
+      const name = `${OUTLET}-${randomBytes(6).toString('hex')}`;
+      server.listen({ path: `/proc/self/fd/${dir.fd}/${name}`, writableAll: true });
+      await once(server, 'listening');
+      await dir.chmod(0o711);
+      const connected: Promise<unknown[]> = once(server, 'connection', { signal });
+      const [[socket]] = await Promise.all([connected, invite(name)]);
+      return z.instanceof(Socket).parse(socket);
+    } finally {
+      server.close();
+      await dir.chmod(0o700).finally(() => dir.close());
     }
   }
 

@@ -2,7 +2,8 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { type FileHandle, open, stat } from 'node:fs/promises';
-import { type CommandLine, QEMU } from './command-line.js';
+import { Duplex } from 'node:stream';
+import { type CommandLine, FIRST_PASSED_FD, QEMU } from './command-line.js';
 import type { Account } from './parts.js';
 import { identify, type ProcessId } from './process.js';
 import type { Accelerator } from './settings.js';
@@ -38,15 +39,27 @@ export async function tunAccess(): Promise<string[]> {
   return (mode & 0o006) === 0o006 ? [] : PRIVATE_TUN;
 }
 
+/** A socket that only the agent and one QEMU hold. */
+export interface Inlet {
+  readonly socket: Duplex;
+  /** QEMU's end. */
+  readonly fd: number;
+}
+
 /** A process that becomes QEMU when it is told to, so that it can be recorded first. */
 export interface HeldProcess {
   readonly id: ProcessId;
+  readonly inlet?: Inlet;
   readonly proceed: () => void;
   /** Such as "was killed by SIGKILL". Only a parent can learn this. */
   readonly ended: Promise<string>;
 }
 
-export async function spawnHeld({ args, files }: CommandLine, dir: RunDir): Promise<HeldProcess> {
+export async function spawnHeld(
+  { args, files }: CommandLine,
+  dir: RunDir,
+  hasInlet: boolean,
+): Promise<HeldProcess> {
   const handles: FileHandle[] = [];
   try {
     const messages = await open(dir.messages, 'a', 0o600);
@@ -58,7 +71,7 @@ export async function spawnHeld({ args, files }: CommandLine, dir: RunDir): Prom
       env: bareEnvironment(),
       // In a session of its own, no signal for the agent's group or terminal reaches it.
       detached: true,
-      stdio: ['pipe', messages.fd, ...handles.map(({ fd }) => fd)],
+      stdio: ['pipe', messages.fd, ...handles.map(({ fd }) => fd), hasInlet ? 'pipe' : 'ignore'],
     });
     const ended = new Promise<string>((resolve) => {
       child.on('exit', (code, signal) => {
@@ -68,7 +81,10 @@ export async function spawnHeld({ args, files }: CommandLine, dir: RunDir): Prom
     await once(child, 'spawn');
     child.unref();
     child.stdin?.on('error', () => undefined);
-    return { id: identify(child.pid ?? 0), proceed: () => child.stdin?.end('\n'), ended };
+    const fd = FIRST_PASSED_FD + files.length;
+    const socket = child.stdio[fd]?.on('error', () => undefined);
+    const inlet = socket instanceof Duplex ? { socket, fd } : undefined;
+    return { id: identify(child.pid ?? 0), inlet, proceed: () => child.stdin?.end('\n'), ended };
   } finally {
     // A disk's lock lasts as long as any copy of its descriptor.
     await Promise.all(handles.map((handle) => handle.close()));

@@ -1,17 +1,20 @@
 // Follows one QEMU to its end, whether this agent launched it or an earlier one did.
 //
-// Events only prompt a look: every decision is made from `query-status`, which gives the same
-// answer to an agent that was down when the guest powered off or panicked. A hung QEMU answers
-// nothing, so the kill that ends a stop runs on a timer of its own.
+// Decisions are made from `query-status`, which gives the same answer to an agent that was down
+// when the guest powered off or panicked. Those two events are believed as well, since the end of
+// a send overwrites the status. A hung QEMU answers nothing, so the kill that ends a stop runs on
+// a timer of its own.
 import type { VmmExit } from '../../../api/vmm.js';
 import type { Logger } from '../../../util/log.js';
-import { backoffMs, sleep, withDeadline } from '../../../util/time.js';
+import { aborted, backoffMs, sleep, withDeadline } from '../../../util/time.js';
 import { Bell } from '../../bell.js';
 import type { VmmProcess } from '../driver.js';
 import type { SerialPort } from './console/serial-port.js';
 import type { Launched } from './launch.js';
+import type { Hardware } from './move/hardware.js';
+import { QemuMobility } from './move/mobility.js';
 import { isAlive, signal } from './process.js';
-import { Qmp } from './qmp.js';
+import { Qmp, QmpClosed } from './qmp.js';
 import type { RunDir, RunRecord } from './run-dir.js';
 
 const LOOK_EVERY_MS = 10_000;
@@ -19,6 +22,8 @@ const LOOK_EVERY_MS = 10_000;
 const PRESS_EVERY_MS = 1000;
 /** How long QEMU may take to flush its disks and go. */
 const QUIT_GRACE_MS = 10_000;
+/** How long an agent that is closing waits for a held guest to run again. */
+const RESUME_GRACE_MS = 5000;
 const RETRY = { firstMs: 10, maxMs: 1000 };
 
 /** The states that a guest never leaves. */
@@ -30,8 +35,12 @@ const ENDINGS: Partial<Record<string, VmmExit>> = {
 
 export interface VmmParts extends Launched {
   readonly dir: RunDir;
+  /** Absent if the guest cannot move. */
+  readonly hardware?: Hardware;
   readonly serial: SerialPort;
+  readonly history: () => Buffer;
   readonly stopGraceMs: number;
+  readonly sendLimitMs?: number;
   /** Removes the VMM's ports. It rejects only once the agent is closing. */
   readonly unplug: () => Promise<void>;
   readonly log: Logger;
@@ -39,11 +48,14 @@ export interface VmmParts extends Launched {
 
 export class Vmm implements VmmProcess {
   readonly exited: Promise<VmmExit>;
+  readonly mobility?: QemuMobility;
   private record: RunRecord;
   private qmp: Qmp | undefined;
+  private isAttending = false;
   private isStopping = false;
   private hasNews = false;
   private readonly news = new Bell();
+  private readonly connected = new Bell();
   /** Aborts when QEMU has gone, or the agent lets go of it. */
   private readonly over = new AbortController();
   private readonly following: Promise<VmmExit | undefined>;
@@ -51,6 +63,16 @@ export class Vmm implements VmmProcess {
 
   constructor(private readonly parts: VmmParts) {
     this.record = parts.record;
+    const { dir, hardware, history, sendLimitMs } = parts;
+    this.mobility =
+      hardware &&
+      new QemuMobility({
+        ...{ dir, hardware, history, sendLimitMs, over: this.over.signal },
+        record: () => this.record,
+        setHeld: (held) => this.save({ held }),
+        monitor: () => this.monitor(),
+        kill: (exit) => this.kill(exit),
+      });
     this.following = this.follow().catch((error: unknown) => {
       parts.log.warn({ err: error }, 'VMM left to the next agent');
       return undefined;
@@ -73,6 +95,9 @@ export class Vmm implements VmmProcess {
 
   /** Leaves QEMU running. `exited` may then never resolve. */
   async letGo(): Promise<void> {
+    await withDeadline(RESUME_GRACE_MS, undefined, (late) =>
+      Promise.race([this.mobility?.resuming, aborted(late)]),
+    );
     this.over.abort();
     this.qmp?.close();
     this.parts.serial.close();
@@ -105,10 +130,15 @@ export class Vmm implements VmmProcess {
 
   /** Serves one connection to the monitor, until it closes. */
   private async attend(): Promise<void> {
-    const qmp = new Qmp(await this.parts.dir.connect('monitor'), () => this.wake());
+    const qmp = new Qmp(await this.parts.dir.connect('monitor'), (status = '') => {
+      this.record = { ...this.record, exit: this.record.exit ?? ENDINGS[status] };
+      this.wake();
+    });
     this.qmp = qmp;
     try {
       await this.parts.serial.connect();
+      this.isAttending = true;
+      this.connected.ring();
       while (!this.over.signal.aborted) {
         this.hasNews = false;
         await this.react(qmp, await qmp.status());
@@ -116,8 +146,18 @@ export class Vmm implements VmmProcess {
         await this.rest();
       }
     } finally {
+      this.isAttending = false;
       qmp.close();
     }
+  }
+
+  /** Waits for the serial port too, so that a guest that is let run prints nothing unheard. */
+  private async monitor(): Promise<Qmp> {
+    while (!this.over.signal.aborted) {
+      if (this.isAttending && this.qmp?.isOpen) return this.qmp;
+      await this.connected.next(this.over.signal);
+    }
+    throw new QmpClosed();
   }
 
   private async react(qmp: Qmp, status: string): Promise<void> {
@@ -126,25 +166,44 @@ export class Vmm implements VmmProcess {
       await this.conclude(ending);
       this.quit();
     } else if (status === 'prelaunch') {
-      await qmp.execute('cont');
+      await this.proceed(qmp);
     } else if (status === 'io-error') {
       // QEMU pauses a guest whose pool is full, rather than fail its write.
       this.parts.log.warn('guest paused for lack of disk space');
       await sleep(PRESS_EVERY_MS, this.over.signal);
-      await qmp.execute('cont');
+      await this.proceed(qmp);
     } else if (this.isStopping) {
       await qmp.execute('system_powerdown');
     }
   }
 
+  private async proceed(qmp: Qmp): Promise<void> {
+    if (!this.record.held) await qmp.execute('cont');
+  }
+
   /** Records the exit. The first one stands. */
-  private async conclude(exit: VmmExit): Promise<void> {
-    this.record = { ...this.record, exit: this.record.exit ?? exit };
+  private conclude(exit: VmmExit): Promise<void> {
+    return this.save({ exit: this.record.exit ?? exit });
+  }
+
+  private async save(change: Partial<RunRecord>): Promise<void> {
+    this.record = { ...this.record, ...change };
+    // The folder may go as soon as the exit is known.
+    if (this.over.signal.aborted) return;
     // The end of a stop's grace may come while a power-off is being written.
     this.writing = this.writing
       .catch(() => undefined)
       .then(() => this.parts.dir.write(this.record));
     await this.writing;
+  }
+
+  /** For a held guest, which has nothing to flush. */
+  private kill(exit: VmmExit): void {
+    if (this.over.signal.aborted) return;
+    this.conclude(exit).catch((error: unknown) => {
+      this.parts.log.error({ err: error }, 'cannot record an exit');
+    });
+    signal(this.record.process, 'SIGKILL');
   }
 
   private quit(): void {

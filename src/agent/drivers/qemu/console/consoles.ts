@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Logger } from '../../../../util/log.js';
@@ -79,6 +80,24 @@ export class SerialConsoles implements Consoles {
 
   write(instanceId: string, input: Buffer): boolean {
     return this.live.get(instanceId)?.ports.at(-1)?.write(input) ?? false;
+  }
+
+  /** All that is kept of an instance's output, for it to take to another sled. */
+  pack(instanceId: string): Buffer {
+    return (this.live.get(instanceId)?.history ?? this.historyOf(instanceId)).read(0);
+  }
+
+  /** Puts the history that a guest has brought in place of any from an earlier stay. */
+  unpack(instanceId: string, output: Buffer): void {
+    if (this.live.has(instanceId)) return;
+    try {
+      rmSync(join(this.dir, instanceId), { recursive: true, force: true });
+      const history = this.historyOf(instanceId);
+      history.append(output);
+      history.close();
+    } catch (error) {
+      this.log.error({ instanceId, err: error }, 'console output lost');
+    }
   }
 
   /** Removes all but the newest histories of instances that no longer run here. */

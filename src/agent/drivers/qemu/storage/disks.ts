@@ -66,6 +66,18 @@ export class Disks {
     return path;
   }
 
+  /** The path of a disk that a guest on another sled has open. */
+  async findShared(disk: VmmDisk): Promise<string> {
+    if (!disk.shared) throw new Error('it is Local, so its guest cannot leave its sled');
+    const folder = await this.folders.of(disk);
+    const path = pathOf(folder, disk.id, 'raw');
+    const stats = await unlessMissing(stat(path));
+    if (!stats) throw new Error(`${disk.id}.raw is missing from ${folder.title}`);
+    if (stats.size < disk.sizeMiB * MIB) throw new Error('it is smaller than its guest was told');
+    await this.own(path, stats, disk);
+    return path;
+  }
+
   /** Fails if a folder is not mounted: a short list would say that its disks are gone. */
   async list(): Promise<StoredDisk[]> {
     const disks: StoredDisk[] = [];

@@ -1,4 +1,6 @@
 // Gets an image into the cache once, however many launches want it at the same time.
+import { Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import { formatMiB } from '../../../../api/quantity.js';
 import type { Image } from '../../../../api/vmm.js';
 import { messageOf } from '../../../../util/errors.js';
@@ -83,6 +85,26 @@ export class Images {
         });
       }
       return work(this.cache.pathOf(digest));
+    });
+  }
+
+  /** Like `use`, for an image that comes with a running guest. Its URL may be dead, and is not used. */
+  take<T>(
+    { sha256 }: Image,
+    chunks: AsyncIterable<Buffer>,
+    signal: AbortSignal,
+    work: (path: string) => Promise<T>,
+  ): Promise<T> {
+    const ignore = (): void => undefined;
+    return this.cache.pinned(sha256, async () => {
+      if (await this.cache.touch(sha256)) await finished(Readable.from(chunks).resume());
+      else
+        await this.cache.add(
+          sha256,
+          { chunks, size: undefined },
+          { signal, onBytes: ignore, onWait: ignore },
+        );
+      return work(this.cache.pathOf(sha256));
     });
   }
 

@@ -5,12 +5,12 @@ import { join } from 'node:path';
 import type { Image } from '../../../../api/vmm.js';
 import { codeOf, messageOf } from '../../../../util/errors.js';
 import type { Logger } from '../../../../util/log.js';
-import type { Account, Media, MediaRequest, Storage } from '../parts.js';
+import type { Account, FilesRequest, Media, MediaRequest, Storage } from '../parts.js';
 import { ImageCache } from './cache.js';
 import { Disks } from './disks.js';
 import { openFolders, type PoolOptions } from './folders.js';
 import { Images } from './images.js';
-import { writeSeed } from './seed.js';
+import { storeSeed, writeSeed } from './seed.js';
 import { Sources } from './sources.js';
 
 export type { PoolOptions };
@@ -68,10 +68,40 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
     return path;
   }
 
+  async function takeBootFile(
+    name: string,
+    image: Image | undefined,
+    { runDir, signal, nextFile }: FilesRequest,
+  ): Promise<string | undefined> {
+    if (!image) return undefined;
+    const path = join(runDir, name);
+    await about(name, signal, () =>
+      images.take(image, nextFile(), signal, (cached) => linkOrCopy(cached, path)),
+    );
+    return path;
+  }
+
   return {
     offer: () => folders.offer(),
     disks: () => disks.list(),
     destroyDisk: (id) => disks.destroy(id),
+
+    findShared: (wanted) =>
+      Promise.all(
+        wanted.map(async (disk) => ({
+          ...{ id: disk.id, name: disk.name },
+          path: await about(`disk ${disk.name}`, undefined, () => disks.findShared(disk)),
+        })),
+      ),
+
+    async takeFiles(request) {
+      const { config, runDir, signal, nextFile } = request;
+      return {
+        kernel: await takeBootFile('kernel', config.kernel?.image, request),
+        initrd: await takeBootFile('initrd', config.kernel?.initrd, request),
+        seed: await about('cloud-init seed', signal, () => storeSeed(nextFile(), runDir, account)),
+      };
+    },
 
     async prepare(request) {
       if (closed) throw new Error('the agent is shutting down');
@@ -103,12 +133,16 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
 }
 
 /** Has a failure say which part of the launch it is about. */
-async function about<T>(subject: string, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+async function about<T>(
+  subject: string,
+  signal: AbortSignal | undefined,
+  work: () => Promise<T>,
+): Promise<T> {
   try {
-    signal.throwIfAborted();
+    signal?.throwIfAborted();
     return await work();
   } catch (error) {
-    signal.throwIfAborted();
+    signal?.throwIfAborted();
     throw new Error(`${subject}: ${messageOf(error)}`, { cause: error });
   }
 }

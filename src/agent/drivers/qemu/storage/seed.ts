@@ -2,11 +2,14 @@
 import { mkdtemp, open, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { VmmLaunch } from '../../../../api/vmm.js';
-import type { Account, MediaRequest } from '../parts.js';
+import { type Account, type MediaRequest, SEED_FILE } from '../parts.js';
+import { MIB, withFile } from './files.js';
 import { networkConfig } from './network-config.js';
 import { runTool } from './tool.js';
 
 const TIME_LIMIT_MS = 120_000;
+/** Ten times what the most user data makes. */
+const LARGEST_SEED_MIB = 4;
 
 /**
  * By default cloud-init applies the network config only when the instance id is new, and a new id
@@ -41,7 +44,7 @@ export function seedFiles(
 
 /** Writes `seed.iso` in the VMM's folder, for the account alone to read, and returns its path. */
 export async function writeSeed(request: SeedRequest): Promise<string> {
-  const path = join(request.runDir, 'seed.iso');
+  const path = join(request.runDir, SEED_FILE);
   const staging = await mkdtemp(join(request.runDir, 'seed-'));
   try {
     for (const [name, content] of Object.entries(seedFiles(request.launch, request.mtus))) {
@@ -52,6 +55,25 @@ export async function writeSeed(request: SeedRequest): Promise<string> {
   } finally {
     await rm(staging, { recursive: true, force: true });
   }
+}
+
+/** Stores the seed of a guest that has moved here. Its user data is to be had nowhere else. */
+export async function storeSeed(
+  content: AsyncIterable<Buffer>,
+  runDir: string,
+  account: Account,
+): Promise<string> {
+  const path = join(runDir, SEED_FILE);
+  await withFile(open(path, 'wx', 0o400), async (iso) => {
+    await iso.chown(account.uid, account.gid);
+    let bytes = 0;
+    for await (const chunk of content) {
+      bytes += chunk.length;
+      if (bytes > LARGEST_SEED_MIB * MIB) throw new Error(`it is over ${LARGEST_SEED_MIB}Mi`);
+      await iso.writeFile(chunk);
+    }
+  });
+  return path;
 }
 
 async function makeIso(from: string, to: string, { account, signal }: SeedRequest): Promise<void> {

@@ -1,0 +1,137 @@
+import { PassThrough } from 'node:stream';
+import { expect, it } from 'vitest';
+import type { Qmp } from '../../../src/agent/drivers/qemu/qmp.js';
+import { PATIENCE_MS } from '../../agent/fixtures.js';
+import { guestConfig } from '../../support/qemu.js';
+import { eventually } from '../../support/wait.js';
+import { copy, move, never, NOTHING, openSite, stallingLink, tempDir } from './rig.js';
+
+const untilStatus = (qmp: Qmp, status: string) =>
+  eventually(async () => expect(await qmp.status()).toBe(status), PATIENCE_MS);
+
+it('builds the same machine on a sled with other flags and no image source, and moves it back', async () => {
+  const sharedDir = await tempDir();
+  const here = await openSite({ sharedDir, cpuModel: 'Nehalem' });
+  const there = await openSite({ sharedDir, imageSources: [] });
+  const userData = btoa('#!/bin/sh\necho "the user data ran"\n');
+  const booted = await here.boot(guestConfig({ disks: [await here.sharedDisk()], userData }));
+  await booted.shows('the user data ran');
+  const facts = 'grep "model name" /proc/cpuinfo; sha256sum /dev/vdb; head -c 5 /dev/vda';
+  const before = await booted.run(`echo first >/dev/vda; sync; ${facts}`);
+  expect(before).toMatch(/Nehalem[^]*first$/);
+  // Its record, like those of the first release, says nothing of its machine.
+  const adopted = await here.readopt(booted, undefined, { cpuModel: 'Westmere' });
+  expect(adopted.mobility.platform).toEqual({
+    accelerator: 'tcg',
+    machine: 'pc-q35-7.2',
+    cpuModel: 'Nehalem',
+  });
+
+  const moved = await move(adopted, there);
+  expect(moved.mobility.platform).toEqual(adopted.mobility.platform);
+  await moved.type('reboot -f');
+  await moved.shows(/the user data ran[^]*the user data ran/);
+  expect(await moved.run(facts)).toBe(before);
+
+  await moved.run('echo again >/dev/vda; sync');
+  const back = await move(moved, here);
+  expect(await back.run('head -c 5 /dev/vda')).toBe('again');
+  expect((await back.text()).match(/guest ready/g)).toHaveLength(2);
+  await there.host().tidy!(() => false);
+  expect(await there.holdings()).toEqual(NOTHING);
+});
+
+it('keeps both copies held across restarts, and ends one that cannot have its disk back', async () => {
+  const sharedDir = await tempDir();
+  const [here, there] = [await openSite({ sharedDir }), await openSite({ sharedDir })];
+  let sender = await here.boot(guestConfig({ disks: [await here.sharedDisk()] }));
+  await sender.run('echo kept >/tmp/note');
+  let receiver = await copy(sender, there);
+
+  // A reset leaves QEMU looking as if it had just been launched.
+  sender = await here.readopt(sender, async (qmp) => {
+    await untilStatus(qmp, 'postmigrate');
+    await qmp.execute('system_reset');
+    await untilStatus(qmp, 'prelaunch');
+  });
+  // This goes through the monitor after the driver's own first look.
+  await expect(
+    sender.mobility.send(new PassThrough().resume(), never(), () => undefined),
+  ).rejects.toThrow('its state is prelaunch');
+  receiver = await there.readopt(receiver, (qmp) => untilStatus(qmp, 'paused'));
+  receiver.mobility.resume();
+  expect(await receiver.run('cat /tmp/note')).toBe('kept');
+
+  sender.mobility.resume();
+  expect(await sender.vmm.exited).toEqual({
+    reason: 'Crashed',
+    message: expect.stringContaining('another QEMU has taken a Shared disk'),
+  });
+  await expect(here.boot(sender.launch)).rejects.toThrow(
+    /^disk data is locked by another QEMU.*may still be running on a sled that was fenced/,
+  );
+});
+
+it('goes on after a send that is cancelled, too slow, or whole but in vain', async () => {
+  const sharedDir = await tempDir();
+  const [here, there] = [await openSite({ sharedDir }), await openSite({ sharedDir })];
+  let guest = await here.boot(guestConfig({ disks: [await here.sharedDisk()] }));
+  const writes = async (word: string) =>
+    expect(await guest.run(`echo ${word} >/dev/vda && sync && echo done`)).toBe('done');
+  await writes('first');
+
+  const { link, stalled } = stallingLink();
+  const [cancel, progress] = [new AbortController(), [] as string[]];
+  const outcomes = Promise.allSettled([
+    guest.mobility.send(link, cancel.signal, (text) => progress.push(text)),
+    there.receive(guest, link),
+  ]);
+  await stalled;
+  await eventually(() => expect(progress.join()).toMatch(/Copying memory: \d+%/), PATIENCE_MS);
+  cancel.abort(new Error('cancelled'));
+  expect(await outcomes).toMatchObject([
+    { reason: { message: 'cancelled' } },
+    { status: 'rejected' },
+  ]);
+  expect(await there.holdings()).toEqual(NOTHING);
+  guest.mobility.resume();
+  await writes('second');
+
+  // The receiver, still there, must not have taken the disk.
+  const spare = await copy(guest, there);
+  guest = await here.readopt(guest, undefined, { sendLimitMs: 1000 });
+  guest.mobility.resume();
+  await writes('third');
+  spare.mobility.discard();
+  expect(await spare.vmm.exited).toMatchObject({ reason: 'Stopped' });
+
+  await expect(guest.mobility.send(new PassThrough(), never(), () => undefined)).rejects.toThrow(
+    'the guest was not sent within 1s',
+  );
+  guest.mobility.resume();
+  await writes('fourth');
+});
+
+it.each([
+  ['poweroff -f', 'GuestShutdown', 'powered off'],
+  ['echo c >/proc/sysrq-trigger', 'Crashed', 'panicked'],
+])(
+  'ends a guest that does `%s` in mid-move, and leaves no copy',
+  async (command, reason, words) => {
+    const [here, there] = [await openSite(), await openSite()];
+    const guest = await here.boot(guestConfig());
+    await guest.prompts();
+    const { link, stalled } = stallingLink();
+    const outcomes = Promise.allSettled([
+      guest.mobility.send(link, never(), () => undefined),
+      there.receive(guest, link),
+    ]);
+    await stalled;
+    await guest.type(command);
+    const message = expect.stringContaining(words);
+    expect(await outcomes).toMatchObject([{ reason: { message } }, { status: 'rejected' }]);
+    guest.mobility.resume();
+    expect(await guest.vmm.exited).toEqual({ reason, message });
+    expect(await there.holdings()).toEqual(NOTHING);
+  },
+);
