@@ -47,6 +47,7 @@ export async function startTestFleet(options: TestControlPlaneOptions = {}) {
     autoRestart: true,
     autoRestartCooldown: 3_600_000,
     autoRestartConcurrency: 64,
+    drainConcurrency: 2,
     leaderElect: false,
     instanceMetrics: false,
     logLevel: process.env.SLEDYARD_TEST_LOG ? 'debug' : 'silent',

@@ -1,0 +1,212 @@
+import { describe, expect, it } from 'vitest';
+import { saying, twoSleds } from './moving.js';
+import { NEVER_MS, type StagedOperator, startOperator } from './operator.js';
+import { NO_RESTART, ROOT_DISK, useFleet } from './scene.js';
+import { pause } from './staging.js';
+
+const fleet = useFleet();
+type Scene = Awaited<ReturnType<typeof twoSleds>>;
+
+const FENCED = { Fenced: { status: 'True', reason: 'Fenced' }, Ready: { reason: 'Fenced' } };
+const DISPROVED = { Fenced: { status: 'False', reason: 'MarkDisproved' } };
+const OUT_OF_SERVICE = {
+  key: 'node.kubernetes.io/out-of-service',
+  value: 'nodeshutdown',
+  effect: 'NoExecute',
+};
+
+/** Gives the scene's first sled a Node, and a way to edit that. */
+async function withNode(scene: Scene) {
+  const path = '/api/v1/nodes';
+  await fleet.client.request({ method: 'POST', path, body: { metadata: { name: scene.sled } } });
+  await scene.patch('sled', scene.sled, { spec: { nodeName: scene.sled } });
+  return (spec: object) =>
+    fleet.client.request({ method: 'PATCH', path: `${path}/${scene.sled}`, body: { spec } });
+}
+
+/** Cuts the sled off, and shows that its guest is left alone. */
+async function expectNoFence(scene: Scene, operator: StagedOperator) {
+  const { vmm } = await scene.runsOn(scene.sled);
+  await fleet.sim.partition(scene.sled);
+  await operator.failsToCheck(scene.sled, 'connection');
+  await scene.until('sled', scene.sled, { Ready: { reason: 'Unreachable' } });
+  await scene.poke('vm');
+  await scene.until('instance', 'vm', { vmm, Ready: { reason: 'SledUnreachable' } });
+}
+
+describe('a host that is off', () => {
+  it.each(['annotation', 'taint'])(
+    'is fenced by the %s, and its guest returns elsewhere',
+    async (mark) => {
+      await startOperator(fleet, { watchInterval: NEVER_MS });
+      const scene = await twoSleds(fleet);
+      const editNode = await withNode(scene);
+      await fleet.sim.powerOff(scene.sled);
+
+      await (mark === 'taint' ? editNode({ taints: [OUT_OF_SERVICE] }) : scene.mark('true'));
+
+      const { networkInterfaces, disks } = scene.before;
+      expect(await scene.runsOn(scene.spare)).toMatchObject({
+        networkInterfaces,
+        disks,
+        autoRestart: { count: 1 },
+        lastExit: { message: `sled ${scene.sled} was fenced` },
+      });
+      await scene.until('sled', scene.sled, FENCED);
+      await scene.charged(0, 1);
+    },
+  );
+
+  it('is not fenced by the annotation false', async () => {
+    const operator = await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    await expectNoFence(scene, operator);
+    await scene.mark('false');
+    await operator.failsToCheck(scene.sled, 'connection');
+    await expectNoFence(scene, operator);
+  });
+
+  it('restarts nothing whose policy is Never', async () => {
+    await startOperator(fleet);
+    const scene = await twoSleds(fleet, NO_RESTART);
+    await fleet.sim.powerOff(scene.sled);
+    await scene.mark('true');
+    await scene.until('instance', 'vm', {
+      state: 'Failed',
+      Ready: saying('AutoRestartDisabled', 'fenced'),
+    });
+    await scene.charged(0, 0);
+  });
+
+  it('keeps an instance with Local disks waiting, until it is back', async () => {
+    await startOperator(fleet);
+    const scene = await twoSleds(fleet, ROOT_DISK);
+    await fleet.sim.powerOff(scene.sled);
+    await scene.mark('true');
+    const waiting = await scene.until('instance', 'vm', {
+      Ready: saying('LocalDisksUnavailable', 'when it is back'),
+    });
+    expect(waiting.Stalled).toBeUndefined();
+
+    await fleet.sim.heal(scene.sled);
+    expect(await scene.runsOn(scene.sled)).toMatchObject({ disks: scene.before.disks });
+  });
+});
+
+describe('a mistaken fence', () => {
+  it('gives a Shared disk no second writer, and the sled no work until its old VMM is gone', async () => {
+    const operator = await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    await fleet.sim.partition(scene.sled);
+    await scene.mark('true');
+    await scene.until('instance', 'vm', { Ready: saying('StartFailed', 'locked') });
+    expect(await scene.executing()).toEqual([scene.sled]);
+
+    await scene.setPolicy('NoProvision', scene.spare);
+    await fleet.sim.setFaults(scene.sled, { partition: null, holdStops: true });
+    await scene.until('sled', scene.sled, { Fenced: { status: 'True', reason: 'Returning' } });
+    await operator.checks(scene.sled);
+    await scene.edit('vm', { restartGeneration: 1 });
+    await scene.until('instance', 'vm', { Ready: { reason: 'NoSledFits' } });
+
+    await fleet.sim.heal(scene.sled);
+    await scene.runsOn(scene.sled);
+    expect(await scene.life('vm')).toEqual(['started', 'Stopped', 'started']);
+    expect(
+      await fleet.query('SELECT 1 FROM write_offs WHERE sled_name = $1', [scene.sled]),
+    ).toEqual([]);
+  });
+
+  it('bars a launch that was still on its way', async () => {
+    const slow = await startOperator(fleet);
+    const scene = await twoSleds(fleet, { disks: [] });
+    const launch = pause('before', slow.agents, 'startVmm');
+    await scene.setPolicy('NoProvision', scene.spare);
+    await scene.edit('vm', { restartGeneration: 1 });
+    await launch.reached();
+    await fleet.sim.partition(scene.sled);
+    await scene.mark('true');
+    await scene.until('sled', scene.sled, FENCED);
+    await fleet.sim.heal(scene.sled);
+    await scene.until('sled', scene.sled, DISPROVED);
+
+    launch.resume();
+    await scene.until('instance', 'vm', { state: 'Running', autoRestart: { count: 1 } });
+    expect(await scene.life('vm')).toEqual(['started', 'Stopped', 'started']);
+  });
+});
+
+describe('an old mark fences no later outage', () => {
+  it('if it was left after the host returned, even for a new operator', async () => {
+    const first = await startOperator(fleet);
+    const scene = await twoSleds(fleet, ROOT_DISK);
+    await fleet.sim.powerOff(scene.sled);
+    await scene.mark('first');
+    await scene.until('sled', scene.sled, FENCED);
+    await fleet.sim.heal(scene.sled);
+    await scene.until('sled', scene.sled, { ...DISPROVED, Ready: { status: 'True' } });
+    await scene.until('instance', 'vm', { state: 'Running', autoRestart: { count: 1 } });
+    await first.stop();
+
+    await expectNoFence(scene, await startOperator(fleet));
+
+    await scene.mark('second');
+    await scene.until('sled', scene.sled, FENCED);
+  });
+
+  it('if it was set on a host that answered, even when another mark is taken away', async () => {
+    const operator = await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    const editNode = await withNode(scene);
+    await editNode({ taints: [OUT_OF_SERVICE] });
+    await scene.mark('true');
+    await scene.until('sled', scene.sled, {
+      Fenced: saying('MarkDisproved', 'sledyard.io/fenced and its Node'),
+    });
+    await expectNoFence(scene, operator);
+
+    await scene.mark(null);
+    await scene.until('sled', scene.sled, {
+      Fenced: saying('MarkDisproved', "in spite of its Node's"),
+    });
+    await operator.failsToCheck(scene.sled, 'connection');
+    await expectNoFence(scene, operator);
+
+    await scene.mark('true');
+    await scene.until('sled', scene.sled, FENCED);
+  });
+});
+
+it('a silence that began before the mark, and is over, fences nothing', async () => {
+  const slow = await startOperator(fleet);
+  const scene = await twoSleds(fleet);
+  const late = pause('before', slow.store.sleds, 'writeHealth', ({ name }) => name === scene.sled);
+  await fleet.sim.partition(scene.sled);
+  await late.reached();
+  await fleet.sim.heal(scene.sled);
+  await scene.mark('true');
+  await scene.until('sled', scene.sled, { Fenced: { status: 'Unknown' } });
+
+  late.resume();
+  await scene.until('sled', scene.sled, DISPROVED);
+  expect(await scene.running('vm')).toMatchObject({ vmm: scene.before.vmm });
+});
+
+it("a cordoned Node's Sled keeps its guests and takes no new ones", async () => {
+  await startOperator(fleet, { watchInterval: NEVER_MS });
+  const scene = await twoSleds(fleet);
+  const editNode = await withNode(scene);
+  await scene.setPolicy('NoProvision', scene.spare);
+
+  await editNode({ unschedulable: true });
+  await scene.until('sled', scene.sled, {
+    cordoned: true,
+    Ready: { status: 'True', reason: 'Cordoned' },
+  });
+  await scene.create(scene.instanceObject('new'));
+  await scene.until('instance', 'new', { Ready: saying('NoSledFits', '1 is cordoned') });
+
+  await editNode({ unschedulable: false });
+  expect(await scene.running('new')).toMatchObject({ sled: scene.sled });
+  expect(await scene.life('vm')).toEqual(['started']);
+});

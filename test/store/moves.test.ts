@@ -1,0 +1,152 @@
+import { randomUUID } from 'node:crypto';
+import { expect, test } from 'vitest';
+import type { Instance } from '../../src/api/instance.js';
+import { placeAll } from '../../src/controllers/placer.js';
+import { demandToMove } from '../../src/lifecycle/vmm-config.js';
+import { sql } from '../../src/store/sql.js';
+import { type StoreHarness, useStores } from '../support/store.js';
+
+const { ours, theirs } = useStores();
+
+const platform = { accelerator: 'kvm', machine: 'q35', cpuModel: 'Westmere' };
+const ABLE = {
+  accelerator: 'kvm',
+  accepts: { machines: ['q35'], cpuModels: ['Westmere'] },
+  sharedStore: 'nfs',
+};
+
+/** Instances that run on the draining sled `from`. */
+async function leaving(count: number, spec: object = {}, labels = {}) {
+  await ours.addSled('from', { ...ABLE, labels });
+  const instances = await ours.addInstances(count, spec);
+  await ours.place(...instances);
+  for (const instance of instances) {
+    const { id } = (await ours.record(instance)).vmm!;
+    const report = { id, generation: 2, state: 'running', platform } as const;
+    await ours.store.vmms.recordSighting({ sled: 'from', report });
+  }
+  await ours.editSled('from', { policy: 'Draining' });
+  return instances;
+}
+
+async function request(instance: Instance) {
+  const record = await ours.record(instance);
+  const demand = demandToMove(instance.spec, record, record.vmm!);
+  return { record, spec: instance.spec, demand, mostMoves: 2 };
+}
+
+async function move(operator: StoreHarness, ...instances: Instance[]) {
+  return placeAll(operator.store.vmms, 'spread', await Promise.all(instances.map(request)));
+}
+
+test.each([
+  ['accelerator', { accelerator: 'tcg' }, 'does not take a running guest of kvm/q35/Westmere'],
+  ['machine type', { accepts: { ...ABLE.accepts, machines: ['pc'] } }, 'does not take'],
+  ['CPU model', { accepts: { ...ABLE.accepts, cpuModels: ['qemu64'] } }, 'does not take'],
+  ['support for moves', { accepts: undefined }, 'does not take'],
+  ['store', { sharedStore: 'other' }, 'lacks the store nfs'],
+  ['room beside the overhead', { memoryMiB: 1024, vmmOverheadMiB: 1 }, 'lacks memory'],
+])("a sled without the guest's %s is no target", async (_, lack, text) => {
+  const [vm] = await leaving(1, { disks: [{ name: 'root', size: '1Gi', class: 'Shared' }] });
+  await ours.addSled('to', { ...ABLE, ...lack });
+  expect(await move(ours, vm!)).toMatchObject([{ message: expect.stringContaining(text) }]);
+
+  await ours.addSled('able', ABLE);
+  expect(await move(ours, vm!)).toEqual([{ kind: 'reserved' }]);
+  expect((await ours.record(vm!)).incoming).toMatchObject({
+    host: { name: 'able' },
+    config: { disks: [{ mustExist: true }] },
+  });
+});
+
+test("an instance's own reservation does not ban its zone, and its receiver bans that for others", async () => {
+  await ours.addGroup('apart', { type: 'AntiAffinity', policy: 'Fail', topologyKey: 'zone' });
+  const [vm] = await leaving(1, { affinityGroups: ['apart'] }, { zone: 'one' });
+  await ours.addSled('near', { ...ABLE, labels: { zone: 'one' } });
+  expect(await move(ours, vm!)).toEqual([{ kind: 'reserved' }]);
+  const record = await ours.record(vm!);
+  await ours.store.vmms.endMove({ record, spent: record.incoming!.id });
+
+  await ours.addSled('far', { ...ABLE, labels: { zone: 'two' } });
+  await move(ours, vm!);
+  const other = await ours.addInstance('other', { affinityGroups: ['apart'] });
+  expect(await ours.place(other)).toMatchObject([{ reason: 'NoSledFits' }]);
+});
+
+test('two operators together begin no more moves than the bound', async () => {
+  const [a, b, c, d] = await leaving(4);
+  await ours.addSled('to', ABLE);
+  ours.db.onceBefore(/UPDATE sleds/, () => move(theirs, c!));
+
+  const results = await move(ours, a!, b!, d!);
+  expect(results.map(({ kind }) => kind)).toEqual(['reserved', 'queued', 'queued']);
+  expect(await ours.sled('to')).toMatchObject({ usedCpus: 2 });
+});
+
+test('no move begins from a sled that is back in service', async () => {
+  const [vm] = await leaving(1);
+  await ours.addSled('to', ABLE);
+  await theirs.editSled('from', { policy: 'InService' });
+  expect(await move(ours, vm!)).toEqual([{ kind: 'stale' }]);
+});
+
+test('a move ends once, whichever way two operators would have it', async () => {
+  const [vm] = await leaving(1);
+  await ours.addSled('to', ABLE);
+  await move(ours, vm!);
+  const record = await ours.record(vm!);
+
+  expect(await ours.store.vmms.endMove({ record, spent: record.vmm!.id })).toBe('written');
+  expect(await theirs.store.vmms.endMove({ record, spent: record.incoming!.id })).toBe('stale');
+  expect(await ours.record(vm!)).toMatchObject({
+    vmm: { id: record.incoming!.id },
+    spent: [{ id: record.vmm!.id }],
+  });
+});
+
+test("the end of a receiver is not the instance's", async () => {
+  const [vm] = await leaving(1);
+  await ours.addSled('to', ABLE);
+  await move(ours, vm!);
+  const { id } = (await ours.record(vm!)).incoming!;
+  const exit = { reason: 'StartFailed', message: 'no \0 room' } as const;
+  await ours.store.vmms.recordSighting({
+    sled: 'to',
+    report: { id, generation: 1, state: 'ended', exit },
+  });
+
+  const record = await ours.record(vm!);
+  expect([record.lastExit, record.incoming!.exit!.reason]).toEqual([undefined, 'StartFailed']);
+});
+
+test.each(['active', 'incoming'])(
+  'the database refuses an instance a second %s VMM',
+  async (role) => {
+    const [vm] = await leaving(1);
+    await ours.addSled('to', ABLE);
+    await move(ours, vm!);
+    const twin = sql`
+    INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, state, generation, config, role)
+    SELECT ${randomUUID()}::UUID, instance_id, sled_id, cpus, memory_mib, state, generation, config, role
+    FROM vmms WHERE role = ${role}::TEXT`;
+    await expect(ours.db.run(twin)).rejects.toThrow('one_vmm_per_role');
+  },
+);
+
+test('a fenced sled that has a new host is not held by what the old one ran', async () => {
+  const [vm] = await leaving(1);
+  const { id } = (await ours.record(vm!)).vmm!;
+  await ours.editSled('from', { marks: ['annotation:1'] });
+  const problem = { kind: 'timeout', message: 'no answer' };
+  await ours.store.sleds.writeHealth(await ours.sled('from'), { kind: 'silent', problem });
+  await ours.release(vm!);
+
+  const seen = await ours.sled('from');
+  const answer = { kind: 'answered', driver: 'sim', capacity: seen.reported! } as const;
+  await ours.store.sleds.writeHealth(seen, { ...answer, agentId: seen.agentId! });
+  expect(await ours.sled('from')).toMatchObject({ fenced: true, problem: { kind: 'returning' } });
+
+  await ours.store.sleds.writeHealth(await ours.sled('from'), { ...answer, agentId: 'new' });
+  expect(await ours.sled('from')).toMatchObject({ fenced: false });
+  expect(await ours.store.vmms.isWrittenOff(id)).toBe(true);
+});

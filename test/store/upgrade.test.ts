@@ -1,0 +1,47 @@
+// release-0.1.json has the rows that release 0.1 wrote for a small fleet, and what it read back.
+import { readFileSync } from 'node:fs';
+import pg from 'pg';
+import { expect, onTestFinished, test } from 'vitest';
+import { migrate } from '../../src/store/migrate.js';
+import { MIGRATIONS } from '../../src/store/migrations.js';
+import { createTestDatabase } from '../support/database.js';
+import { StoreHarness } from '../support/store.js';
+
+const { steps, tables, read } = JSON.parse(
+  readFileSync(new URL('release-0.1.json', import.meta.url), 'utf8'),
+);
+const never = new AbortController().signal;
+
+test("release 0.1's database opens whole, and its guests become movable", async () => {
+  const database = await createTestDatabase();
+  await migrate(database.url, never, MIGRATIONS.slice(0, steps));
+  const client = new pg.Client(database.url);
+  await client.connect();
+  for (const [table, rows] of Object.entries<string[]>(tables)) {
+    const load = `INSERT INTO ${table} SELECT * FROM jsonb_populate_recordset(NULL::${table}, $1)`;
+    await client.query(load, [`[${rows.join()}]`]);
+  }
+  await client.end();
+
+  await migrate(database.url, never);
+  const ours = new StoreHarness();
+  ours.connect(database.url);
+  onTestFinished(() => ours.db.close().then(database.drop));
+
+  for (const record of read.instances)
+    expect(await ours.store.instances.read(record.id)).toMatchObject(record);
+  for (const record of read.sleds) expect(await ours.sled(record.name)).toMatchObject(record);
+  await ours.expectBalanced();
+
+  // An upgraded agent may have given this very report to the old operator, which dropped the platform.
+  const [web] = read.instances;
+  const platform = { accelerator: 'kvm', machine: 'pc-q35-7.2', cpuModel: 'Westmere' };
+  const report = { id: web.vmm.id, generation: 2, state: 'running', platform } as const;
+  expect(await ours.store.vmms.recordSighting({ sled: 'a', report })).toMatchObject({
+    isNews: true,
+  });
+  expect(await ours.store.vmms.recordSighting({ sled: 'a', report })).toMatchObject({
+    isNews: false,
+  });
+  expect((await ours.store.instances.read(web.id))!.vmm!.platform).toEqual(platform);
+});
