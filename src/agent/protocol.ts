@@ -82,7 +82,10 @@ export type ReceiveRequest = z.infer<typeof ReceiveRequest>;
 /** How to reach one VMM that waits for a guest. Nothing stores it. */
 export const Ticket = z.object({
   /** Absent if the host is that of the agent's own address. */
-  host: z.string().min(1).max(253).optional(),
+  host: z
+    .string()
+    .regex(/^[\w.:%-]{1,253}$/)
+    .optional(),
   port: z.int().min(1).max(65_535),
   /** Encrypts and authenticates this one move, and is good for no other. */
   key: z.string().regex(/^[0-9a-f]{64}$/),

@@ -1,33 +1,11 @@
 // The server above a driver that behaves as a real one may: slowly, deafly or verbosely.
 import { randomUUID } from 'node:crypto';
 import { expect, it } from 'vitest';
-import type { Host, OpenDriver } from '../../src/agent/drivers/driver.js';
 import { openSimDriver } from '../../src/agent/drivers/sim/driver.js';
 import { Bell } from '../../src/agent/bell.js';
 import { eventually } from '../support/wait.js';
 import { endedAs, failureOf, newDisk, setUp, vmmConfig } from './fixtures.js';
-
-function simWith(changes: (host: Host) => Partial<Host>): OpenDriver {
-  return async (context) => {
-    const driver = await openSimDriver(context);
-    return {
-      ...driver,
-      host(sled) {
-        const host = driver.host(sled);
-        return {
-          capacity: () => host.capacity(),
-          consoles: host.consoles,
-          setPeers: (peers) => host.setPeers(peers),
-          start: (...args) => host.start(...args),
-          adopt: (id) => host.adopt(id),
-          disks: () => host.disks(),
-          destroyDisk: (id) => host.destroyDisk(id),
-          ...changes(host),
-        };
-      },
-    };
-  };
-}
+import { simWith } from './sim-with.js';
 
 it('calls nothing gone while a launch is in flight, and stops what it launches', async () => {
   const launch = new Bell();
@@ -81,7 +59,12 @@ it('reports the first and the newest progress of a start, and none after it', as
   launch.ring();
   await reaches(id, 'running');
   tell('late');
-  expect(await listed(id)).toEqual({ id, state: 'running', generation: 4 });
+  expect(await listed(id)).toEqual({
+    id,
+    state: 'running',
+    generation: 4,
+    platform: expect.anything(),
+  });
 });
 
 it('finishes destroying a disk when the call is repeated after a failure', async () => {

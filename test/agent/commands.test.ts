@@ -7,6 +7,8 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { readCredentials } from '../../src/agent/credentials.js';
+import { simPlatform } from '../../src/agent/drivers/sim/moves.js';
+import { agentCommand } from '../../src/cli/agent.js';
 import { fleetPaths } from '../../src/dev/fleet-dir.js';
 import { type TestAgent, writeCredentials } from '../support/agent.js';
 import { eventually } from '../support/wait.js';
@@ -36,10 +38,13 @@ const success = (text: string) => ({ code: 0, output: expect.stringContaining(te
 /** A path that goes when the test agent does. */
 const scratch = (agent: TestAgent, name: string) => join(dirname(agent.stateDir), name);
 
-async function launchAgent(agent: TestAgent, stateDir: string, listen = '127.0.0.1:0') {
+async function launchAgent(agent: TestAgent, stateDir: string, listen = '127.0.0.1:0', env = {}) {
   const { ca, cert, key } = await writeCredentials(scratch(agent, 'agent'), agent.pki.agent);
   const tls = ['--tls-ca', ca, '--tls-cert', cert, '--tls-key', key];
-  return launch(['agent', '--driver', 'sim', '--listen', listen, '--state-dir', stateDir, ...tls]);
+  return launch(
+    ['agent', '--driver', 'sim', '--listen', listen, '--state-dir', stateDir, ...tls],
+    env,
+  );
 }
 
 describe('sledyard agent', () => {
@@ -80,6 +85,32 @@ describe('sledyard agent', () => {
     const id = await run();
     await agent.restart();
     expect(await listed(id)).toMatchObject({ state: 'running' });
+  });
+
+  it('offers its migration address, and exits although a receiver waits', async () => {
+    const { agent, client } = await setUp();
+    const env = { SLEDYARD_MIGRATION_ADDRESS: '127.0.0.2' };
+    const spawned = await launchAgent(agent, scratch(agent, 'spawned'), undefined, env);
+    const sled = { name: 'sled-a', address: await spawned.listening() };
+    const request = { config: vmmConfig(), platform: simPlatform() };
+    const { ticket } = await client.receiveVmm(sled, randomUUID(), request);
+    expect(ticket?.host).toBe('127.0.0.2');
+
+    const silent = connectTcp(ticket!.port, ticket!.host).on('error', () => undefined);
+    await once(silent.resume(), 'connect');
+    spawned.child.kill('SIGTERM');
+    await eventually(() => expect(spawned.child.exitCode).toBe(0));
+  });
+
+  it.each([
+    ['--migration-port', '65536', 'Use a port'],
+    ['--migration-address', '0.0.0.0', 'that other sleds can dial'],
+    ['--migration-address', 'sled-a:7444', 'with no port'],
+  ])('refuses %s %s', (name, value, advice) => {
+    const command = agentCommand()
+      .exitOverride()
+      .configureOutput({ writeErr: () => undefined });
+    expect(() => command.parse([name, value], { from: 'user' })).toThrow(advice);
   });
 
   it('names the TLS file that is wrong', async () => {
@@ -124,6 +155,11 @@ describe('sledyard sim', () => {
     expect(await sim(['reboot', 'sled-a'], env)).toEqual(success('Rebooted'));
     expect(await sim(['heal', 'sled-a'], env)).toEqual(success('Healed'));
     expect(await listed(lost)).toBeUndefined();
+
+    await run();
+    expect(await sim(['power-off', 'sled-a'], env)).toEqual(success('sim heal sled-a'));
+    expect((await failureOf(client.report(sled))).kind).toBe('connection');
+    expect(await agent.sim.launches()).toEqual([]);
   });
 
   it('says what it cannot find', async () => {

@@ -75,8 +75,11 @@ export function describeMoveContract(setUpPair: () => Promise<Pair>): void {
       const forgotten = await prepare();
       await restartAgent(target);
       await forgotten.receiver(endedAs('StartFailed'));
-      await forgotten.send();
+      const other = await prepare();
+      await forgotten.send({ ticket: { ...forgotten.ticket, port: other.ticket.port } });
       await forgotten.sender({ state: 'running', outgoing: { to: forgotten.to, state: 'failed' } });
+
+      await other.abandon();
 
       const diskless = await prepare({ ...forgotten.config, disks: [newDisk()] });
       await diskless.send();

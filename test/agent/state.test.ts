@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
-import fs from 'node:fs';
 import { appendFile, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { lockStateDir } from '../../src/agent/server/state-lock.js';
 import { UserError } from '../../src/util/errors.js';
 import { endedAs, failureOf, type Rig, setUp, vmmConfig } from './fixtures.js';
+import { fillDiskAt } from './full-disk.js';
 
 const journalOf = ({ agent }: Rig) => join(agent.stateDir, 'agent.journal');
 
@@ -17,19 +17,6 @@ function restartWith(rig: Rig, edit: (lines: string[]) => string[]): Promise<voi
   return rig.agent.restart(async () => {
     const lines = edit(await linesOf(rig));
     await writeFile(journalOf(rig), lines.map((line) => `${line}\n`).join(''));
-  });
-}
-
-/** The next write that mentions `text` gets half way, and then finds the disk full. */
-function fillDiskAt(text: string): void {
-  const write = fs.writeSync;
-  const spy = vi.spyOn(fs, 'writeSync');
-  onTestFinished(() => spy.mockRestore());
-  spy.mockImplementation((fd: number, data: any, ...rest: any[]) => {
-    if (!String(data).includes(text)) return write(fd, data, ...rest);
-    spy.mockRestore();
-    write(fd, data, 0, data.length >> 1, rest[2]);
-    throw Object.assign(new Error('no space left on device'), { code: 'ENOSPC' });
   });
 }
 

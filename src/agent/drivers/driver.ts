@@ -51,8 +51,9 @@ export interface Host {
   /**
    * Reads what a `send` wrote, and resolves with the whole guest held. It creates no disk. A
    * rejection promises that nothing is left. `stopped` aborts if the VMM is no longer wanted.
+   * The sender begins at the first read, so whatever is slow, such as a download, belongs before it.
    */
-  receive?(
+  receive(
     id: string,
     request: ReceiveRequest,
     stream: Readable,

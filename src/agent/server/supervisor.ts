@@ -81,10 +81,10 @@ export class Supervisor {
 
   /** What a failure leaves behind goes the next time. */
   private async tidy(): Promise<void> {
-    const { host, log, closing } = this.parts;
+    const { host, records, log, closing } = this.parts;
     if (closing.aborted) return;
     await host
-      .tidy?.((id) => this.vmms.has(id))
+      .tidy?.((id) => records.live(id) !== undefined)
       .catch((error: unknown) => log.warn({ err: error }, 'cannot tidy the host'));
   }
 }

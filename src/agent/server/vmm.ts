@@ -15,6 +15,7 @@ import {
   ended,
   failed,
   isReady,
+  isSendingTo,
   type LiveReport,
   mayExecute,
   type Phase,
@@ -62,7 +63,7 @@ export class Vmm {
     if (outgoing?.state === 'sending') {
       const verdict = failed(outgoing.to, "the sender's agent restarted");
       void this.parts.records.observe(this.id, (now) =>
-        now.outgoing === outgoing ? { ...now, outgoing: verdict } : undefined,
+        isSendingTo(now, outgoing.to) ? { ...now, outgoing: verdict } : undefined,
       );
     }
     if (mayExecute(report)) process.mobility?.resume();

@@ -75,7 +75,6 @@ export class Arrival {
 
   private async load(link: Link, request: ReceiveRequest): Promise<VmmProcess> {
     const { host, port } = this.parts;
-    if (!host.receive) throw new Error('this sled takes no running guests');
     const stream = new GuestStream(link, port.patience);
     stream.pump().then(
       () => {
@@ -84,9 +83,14 @@ export class Arrival {
       },
       (error: unknown) => link.break(messageOf(error)),
     );
-    const process = await host.receive(this.id, request, stream, this.failure.signal);
-    stream.markLoaded();
-    return process;
+    try {
+      const process = await host.receive(this.id, request, stream, this.failure.signal);
+      stream.markLoaded();
+      return process;
+    } catch (error) {
+      stream.destroy();
+      throw error;
+    }
   }
 
   private async declareReady(process: VmmProcess): Promise<void> {
