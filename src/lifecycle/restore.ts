@@ -1,4 +1,5 @@
 import type { Instance } from '../api/instance.js';
+import type { InstanceRecord } from './record.js';
 
 /**
  * Whether a status was built from a newer record than the database has now, which only a restore
@@ -10,4 +11,9 @@ export function isAheadOfRecord(
 ): boolean {
   if (!record && instance.metadata.deletionTimestamp !== undefined) return false;
   return (instance.status.recordVersion ?? 0) > (record?.version ?? 0);
+}
+
+/** Its VMM has handed the guest to one that the record lacks. The guest runs, and not where it says. */
+export function hasLostItsMove({ vmm, incoming }: InstanceRecord): boolean {
+  return vmm?.outgoing?.state === 'handed-over' && vmm.outgoing.to !== incoming?.id;
 }

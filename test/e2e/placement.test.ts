@@ -110,13 +110,13 @@ describe('a sled', () => {
     await site.untilAll({ new: RUNNING, old: { ...RUNNING, vmm } });
   });
 
-  it('is Drained once its last instance has restarted elsewhere', async ({ site }) => {
+  it('is Drained once its last instance has moved elsewhere', async ({ site }) => {
     await site.apply(site.sled('a'), site.instance('vm'));
     await site.running('vm');
-    await site.apply(site.sled('b'), site.sled('a', {}, {}, { policy: 'Draining' }));
-    await site.untilSled('a', { Drained: because('Draining', '1 instance runs here') });
+    await site.editSled('a', { policy: 'Draining' });
+    await site.untilSled('a', { Drained: because('DrainBlocked', '1 instance runs here') });
 
-    await site.edit('vm', { restartGeneration: 1 });
+    await site.apply(site.sled('b'));
     await site.untilAll({ vm: { ...RUNNING, sled: site.sledName('b') } });
     await site.untilSled('a', { instances: 0, Drained: { status: 'True' } });
   });

@@ -139,7 +139,7 @@ describe('an instance that cannot move keeps running, and it and its sled say wh
     await scene.running('vm');
     await scene.create(scene.instanceObject('peer', together));
     await scene.running('peer');
-    await expectBlocked(scene, 'RequiredSledUnavailable', 'affinity group together');
+    await expectBlocked(scene, 'RequiredSledUnavailable', 'group together requires');
 
     // Alone in its group, it is tied to nothing.
     await scene.remove('instance', 'peer');

@@ -145,6 +145,25 @@ describe('the operator', () => {
     expect(await scene.life('vm')).toEqual(MOVED);
   });
 
+  it('starts no second copy if a restore has lost the move', async () => {
+    const first = await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    await fleet.sim.setFaults(scene.sled, { holdSends: true });
+    await scene.drain();
+    await scene.sending();
+    await first.stop();
+    await fleet.sim.heal(scene.sled);
+    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await fleet.query(`DELETE FROM vmms WHERE moved_from = $1`, [scene.sled]);
+
+    await startOperator(fleet);
+    await scene.until('instance', 'vm', {
+      vmm: scene.before.vmm,
+      Ready: { reason: 'DatabaseBehind' },
+    });
+    expect(await scene.life('vm')).toEqual(MOVED);
+  });
+
   it('M3: ignores what the old sled said before the move, when that arrives after it', async () => {
     const slow = await startOperator(fleet);
     const scene = await twoSleds(fleet);

@@ -5,7 +5,7 @@ import type { Instance } from '../../api/instance.js';
 import type { ReconcileResult } from '../../kube/queue.js';
 import { instanceStatus } from '../../lifecycle/instance-status.js';
 import type { InstanceRecord } from '../../lifecycle/record.js';
-import { isAheadOfRecord } from '../../lifecycle/restore.js';
+import { hasLostItsMove, isAheadOfRecord } from '../../lifecycle/restore.js';
 import { yes } from '../../lifecycle/verdict.js';
 import { DatabaseUnavailable } from '../../store/errors.js';
 import { isDeleting } from '../objects.js';
@@ -68,7 +68,7 @@ async function runRound(
   const record = await store.instances.read(uid);
   trail.push(record);
 
-  if (instance && isAheadOfRecord(instance, record)) return holdBack(context, instance);
+  if (instance && isOutdated(record, instance)) return holdBack(context, instance);
   const pass: Pass | undefined = record && { context, record, signal, obstacles: {} };
   if (!instance || isDeleting(instance)) {
     if (!pass) return again(await finishDeletion(context, instance, signal));
@@ -79,6 +79,10 @@ async function runRound(
     return again(await recordIntent(context, instance, signal));
   }
   return conclude(instance, pass, await tend(pass, instance));
+}
+
+function isOutdated(record: InstanceRecord | undefined, instance: Instance): boolean {
+  return isAheadOfRecord(instance, record) || (record !== undefined && hasLostItsMove(record));
 }
 
 function isAheadOfCache(record: InstanceRecord, instance: Instance): boolean {
