@@ -2,10 +2,10 @@
 // notices. Each patch is matched against the compiled code.
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Invariant } from './checker/evidence.js';
+import type { Breach } from './checker/evidence.js';
 
 export interface Guard {
-  readonly protects: Invariant;
+  readonly protects: Breach['rule'];
   readonly patches: readonly { file: string; from: string; to: string }[];
 }
 
@@ -34,8 +34,8 @@ export const GUARDS: Record<string, Guard> = {
     patches: [
       {
         file: 'controllers/instance/vmm.js',
-        from: 'agents.stopVmm(target, vmm.id, pass.signal)',
-        to: "({ id: vmm.id, generation: 0, state: 'ended', exit: { reason: 'Stopped', message: '' } })",
+        from: "agents[kind === 'resume' ? 'resumeVmm' : 'stopVmm'](target, vmm.id, pass.signal)",
+        to: "kind === 'resume' ? $& : ({ id: vmm.id, generation: 0, state: 'ended', exit: { reason: 'Stopped', message: '' } })",
       },
       {
         file: 'controllers/instance/vmm.js',
@@ -63,6 +63,26 @@ export const GUARDS: Record<string, Guard> = {
         to: '$& await this.absorb(sled, this.differences(sled, { vmms: [] }));',
       },
     ],
+  },
+  'give-up-without-verdict': {
+    protects: 8,
+    patches: [{ file: 'lifecycle/move.js', from: "return 'cancel';", to: "return 'give-up';" }],
+  },
+  'receivers-not-counted': {
+    protects: 3,
+    patches: [{ file: 'store/snapshot.js', from: 'of arriving)', to: 'of [])' }],
+  },
+  'drains-unbounded': {
+    protects: 'drain',
+    patches: [{ file: 'store/reservations.js', from: '>= mostMoves', to: '>= Infinity' }],
+  },
+  'old-marks-fence': {
+    protects: 'fence',
+    patches: [{ file: 'lifecycle/fence.js', from: '!disprovedMarks.includes(mark)', to: 'true' }],
+  },
+  'fence-lifts-early': {
+    protects: 'fence',
+    patches: [{ file: 'store/health.js', from: 'const staysFenced =', to: '$& false &&' }],
   },
 };
 

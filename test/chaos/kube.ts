@@ -8,6 +8,7 @@ const KINDS = {
   subnets: 'Subnet',
   sleds: 'Sled',
   affinitygroups: 'AffinityGroup',
+  nodes: 'Node',
 };
 export type Kind = keyof typeof KINDS;
 
@@ -20,6 +21,11 @@ export interface Reply {
 
 const API_VERSION = 'sledyard.io/v1alpha1';
 const TIMEOUT_MS = 15_000;
+
+function pathOf(kind: Kind): string {
+  if (kind === 'nodes') return '/api/v1/nodes';
+  return `/apis/${API_VERSION}${kind === 'sleds' ? '' : '/namespaces/default'}/${kind}`;
+}
 
 export class Kube {
   private readonly pool: Pool;
@@ -42,7 +48,8 @@ export class Kube {
   }
 
   create(kind: Kind, name: string, spec: object, labels = {}): Promise<Reply> {
-    const object = { apiVersion: API_VERSION, kind: KINDS[kind], metadata: { name, labels }, spec };
+    const apiVersion = kind === 'nodes' ? 'v1' : API_VERSION;
+    const object = { apiVersion, kind: KINDS[kind], metadata: { name, labels }, spec };
     return this.send('POST', kind, '', object);
   }
 
@@ -68,11 +75,10 @@ export class Kube {
     body?: object,
     type = 'json',
   ): Promise<Reply> {
-    const scope = kind === 'sleds' ? '' : '/namespaces/default';
     try {
       const response = await this.pool.request({
         method,
-        path: `/apis/${API_VERSION}${scope}/${kind}${name && `/${name}`}`,
+        path: `${pathOf(kind)}${name && `/${name}`}`,
         headers: { authorization: this.authorization, 'content-type': `application/${type}` },
         body: body && JSON.stringify(body),
       });

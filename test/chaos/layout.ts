@@ -1,15 +1,13 @@
 // A fleet so small that CPUs, memory, pools, addresses and domains all run short.
-import type { Reply } from './kube.js';
-import type { Rig } from './rig.js';
 import { insist, type Stage } from './stage.js';
 
 export const ZONE = 'topology.kubernetes.io/zone';
 /** One for each slot of the fleet. The last sled has no zone. */
-export const ZONES = ['z1', 'z1', 'z2', 'z2', 'z3', undefined];
+export const ZONES = ['z1', 'z1', 'z1', 'z2', 'z2', 'z2', 'z3', undefined];
 export const SLED_NAMES = ZONES.map((_, slot) => `sled-${slot}`);
 export const INSTANCE_NAMES = Array.from({ length: 30 }, (_, index) => `vm-${index}`);
 
-export const CEILING = { cpus: 4, memoryMiB: 6 * 1024 };
+export const CEILING = { cpus: 5, memoryMiB: 7 * 1024 };
 export const FULL_CAPACITY = {
   cpus: CEILING.cpus,
   memory: `${CEILING.memoryMiB}Mi`,
@@ -39,15 +37,18 @@ export const GROUPS = {
   'rather-together': { type: 'Affinity', policy: 'Allow' },
 };
 
-export function createSled(rig: Rig, name: string, slot: number): Promise<Reply> {
-  const spec = { address: rig.agentAddress, capacity: FULL_CAPACITY };
-  return rig.kube.create('sleds', name, spec, { [ZONE]: ZONES[slot] });
+/** Each Sled gets a Node of its own, so that none inherits a taint from the one it replaces. */
+export async function createSled(stage: Stage, name: string, slot: number): Promise<void> {
+  const { kube, agentAddress } = stage.rig;
+  const nodeName = `node-${slot}-${stage.log.expunges.length}`;
+  const spec = { address: agentAddress, nodeName, capacity: FULL_CAPACITY };
+  await insist(stage, () => kube.create('nodes', nodeName, {}), [409]);
+  await insist(stage, () => kube.create('sleds', name, spec, { [ZONE]: ZONES[slot] }), [409]);
 }
 
 export async function layOut(stage: Stage): Promise<void> {
   const { rig } = stage;
-  for (const [slot, name] of stage.sleds.entries())
-    await insist(stage, () => createSled(rig, name, slot));
+  for (const [slot, name] of stage.sleds.entries()) await createSled(stage, name, slot);
   for (const [name, spec] of Object.entries({ ...SUBNETS, ...FLEETING_SUBNETS }))
     await insist(stage, () => rig.kube.create('subnets', name, spec));
   for (const [name, spec] of Object.entries(GROUPS))

@@ -6,7 +6,7 @@ import { findBinaries } from '../../src/dev/binaries/find.js';
 import { DEFAULT_DIST } from './build.js';
 import { GUARDS } from './guards.js';
 import { runChaos } from './run.js';
-import { formatSummary } from './summary.js';
+import { formatSummary, nameOf } from './summary.js';
 
 function parseNumber(text: string): number {
   if (!/^\d+(\.\d+)?$/.test(text)) throw new InvalidArgumentError('It must be a number.');
@@ -35,7 +35,7 @@ const broken = GUARDS[flags.break];
 console.log(
   `Seed ${seed}, ${minutes} min, ${leaderElect ? 'one leader' : 'two active operators'}.`,
 );
-if (broken) console.log(`With ${flags.break}, expect a breach of invariant ${broken.protects}.`);
+if (broken) console.log(`With ${flags.break}, expect a breach: ${nameOf(broken.protects)}.`);
 
 try {
   const binaries = await findBinaries({

@@ -25,7 +25,10 @@ export interface RigOptions {
 
 export type Rig = Awaited<ReturnType<typeof startRig>>;
 
+export const DRAIN_CONCURRENCY = 2;
+
 const TUNING = [
+  `--drain-concurrency=${DRAIN_CONCURRENCY}`,
   '--watch-interval=1s',
   '--agent-timeout=1500ms',
   '--sweep-interval=3s',

@@ -9,6 +9,8 @@ import { Supervisor } from '../../src/dev/supervisor.js';
 import { messageOf } from '../../src/util/errors.js';
 import { sleep } from '../../src/util/time.js';
 import { ADMINISTRATION } from './actions/administration.js';
+import { DRAINS, MOVE_FAULTS } from './actions/drains.js';
+import { FENCES } from './actions/fences.js';
 import { create, INSTANCE_WORK } from './actions/instances.js';
 import { OUTAGES } from './actions/outages.js';
 import { SLED_FAULTS } from './actions/sleds.js';
@@ -20,7 +22,7 @@ import { breakGuard, type Guard } from './guards.js';
 import { CEILING, INSTANCE_NAMES, layOut, SLED_NAMES } from './layout.js';
 import { Observer } from './observer.js';
 import { Random } from './random.js';
-import { type Rig, startRig } from './rig.js';
+import { DRAIN_CONCURRENCY, type Rig, startRig } from './rig.js';
 import { type Deal, deal, type Stage } from './stage.js';
 import { type Summary, Tally } from './summary.js';
 
@@ -38,6 +40,7 @@ export interface ChaosOptions {
 
 const WORK_EVERY_MS = 170;
 const FAULT_EVERY_MS = 800;
+const MOVE_FAULT_EVERY_MS = 900;
 const PROGRESS_EVERY_MS = 60_000;
 
 /** Ends soon after the first breach. Rejects only if `signal` aborts. */
@@ -47,8 +50,14 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
 
 class Run {
   private readonly log = new RunLog();
-  private readonly checker = new Checker(this.log, CEILING);
-  private readonly tallies = { operations: new Tally(), faults: new Tally(), traps: new Tally() };
+  private readonly checker = new Checker(this.log, CEILING, DRAIN_CONCURRENCY);
+  private readonly tallies = {
+    operations: new Tally(),
+    faults: new Tally(),
+    faultsInMoves: new Tally(),
+    traps: new Tally(),
+  };
+  private readonly moves = { done: 0, failed: 0, cancelled: 0 };
   private readonly curtain = new AbortController();
   private readonly supervisor: Supervisor;
   private minutes = 0;
@@ -76,12 +85,24 @@ class Run {
       this.options.signal.throwIfAborted();
     }
     const { snapshots, reservations } = timeline;
-    const { minutes, starts } = this;
-    return { ...this.tallies, minutes, starts, snapshots, reservations, breaches, keptIn };
+    const { minutes, starts, moves } = this;
+    const fences = timeline.fences.count;
+    return {
+      ...this.tallies,
+      minutes,
+      starts,
+      moves,
+      fences,
+      snapshots,
+      reservations,
+      breaches,
+      keptIn,
+    };
   }
 
   private get starts(): number {
-    return this.checker.timeline.history.filter(({ event }) => event === 'started').length;
+    return this.checker.timeline.history.filter(({ event, cause }) => event === 'started' && !cause)
+      .length;
   }
 
   private readonly fail = (error: unknown): void => {
@@ -107,14 +128,16 @@ class Run {
     await this.countSprungFaults(rig);
     signal.throwIfAborted();
     await observer.history();
+    await this.countMoves(rig);
     if (checker.breaches.length === 0) await finale(stage, checker, options.say);
   }
 
   private async storm(stage: Stage): Promise<void> {
-    const { operations, faults, traps } = this.tallies;
+    const { operations, faults, faultsInMoves, traps } = this.tallies;
     const random = new Random(String(this.options.seed));
     const note = (tally: Tally, kind: string, target: string) => {
       tally.add(kind);
+      if (tally === faults && this.checker.isMoveUnderWay) faultsInMoves.add(kind);
       const line = `${Date.now()} ${kind}: ${target}\n`;
       appendFileSync(join(this.dir, 'logs', 'actions.log'), line);
     };
@@ -132,8 +155,9 @@ class Run {
     // The first faults then meet a full fleet, however slow the machine.
     if (!(await settle(stage, this.checker))) return;
     await Promise.all([
-      play([...INSTANCE_WORK, ...ADMINISTRATION], WORK_EVERY_MS, operations),
+      play([...INSTANCE_WORK, ...ADMINISTRATION, ...DRAINS], WORK_EVERY_MS, operations),
       play([...OUTAGES, ...SLED_FAULTS], FAULT_EVERY_MS, faults),
+      play([...MOVE_FAULTS, ...FENCES], MOVE_FAULT_EVERY_MS, faults),
       this.keepTime(stage.signal),
     ]);
   }
@@ -161,7 +185,21 @@ class Run {
       faults.add('40003', injected['40003']);
       faults.add('lost commit reply', injected.lostCommitReply);
     }
-    const agentLog = await readFile(join(this.dir, 'logs', 'agent.log'), 'utf8');
-    faults.add('failed start', agentLog.split('simulated launch failure').length - 1);
+    faults.add('failed start', await this.countInLog('agent', 'simulated launch failure'));
+  }
+
+  /** Only an operator knows why a move came to nothing. One that is killed may not have logged it. */
+  private async countMoves({ operators }: Rig): Promise<void> {
+    const { moves, checker } = this;
+    moves.done = checker.timeline.history.filter(({ cause }) => cause === 'migrated').length;
+    for (const { server } of operators) {
+      for (const result of ['failed', 'cancelled'] as const)
+        moves[result] += await this.countInLog(server.name, `"result":"${result}"`);
+    }
+  }
+
+  private async countInLog(name: string, text: string): Promise<number> {
+    const log = await readFile(join(this.dir, 'logs', `${name}.log`), 'utf8');
+    return log.split(text).length - 1;
   }
 }

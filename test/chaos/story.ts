@@ -2,7 +2,7 @@
 import type { HistoryEntry } from '../../src/agent/sim-protocol.js';
 import { Checker } from './checker/checker.js';
 import { type Breach, RunLog, type Spec } from './checker/evidence.js';
-import { byId, NO_ROWS, type Snapshot, type VmmRow } from './checker/snapshot.js';
+import { byId, NO_ROWS, type SledRow, type Snapshot, type VmmRow } from './checker/snapshot.js';
 import type { View } from './checker/view.js';
 
 export const SPEC: Spec = {
@@ -24,7 +24,7 @@ export const rulesOf = (breaches: Breach[]) => [...new Set(breaches.map(({ rule 
 export class Story {
   readonly log = new RunLog();
   readonly rows = structuredClone(NO_ROWS);
-  private readonly checker = new Checker(this.log, { cpus: 2, memoryMiB: 8192 });
+  private readonly checker = new Checker(this.log, { cpus: 2, memoryMiB: 8192 }, 1);
   private readonly history: HistoryEntry[] = [];
   private readonly vmms: VmmRow[] = [];
   private time = 0;
@@ -32,7 +32,9 @@ export class Story {
   constructor() {
     const capacity = { cpus: 2, memory_mib: 8192, used_cpus: 0, used_memory_mib: 0 };
     const settings = { version: 1, policy: 'InService', labels: { zone: 'z' } };
-    for (const id of ['a', 'b']) this.rows.sleds.push({ id, name: id, ...settings, ...capacity });
+    const capacity_reported = { accepts: { machines: ['m'], cpuModels: ['c'] } };
+    for (const id of ['a', 'b'])
+      this.rows.sleds.push({ id, name: id, ...settings, ...capacity, capacity_reported });
   }
 
   now(): number {
@@ -59,7 +61,9 @@ export class Story {
     const instance = { id: name, namespace: 'default', name };
     const config = { instance, cpus: 1, memoryMiB: 1024, interfaces: [], disks: [] };
     const size = { cpus: 1, memory_mib: 1024 };
-    const vmm = { id, instance_id: name, sled_id: sled, ...size, state: 'running', config };
+    const details = { platform: { accelerator: 'sim', machine: 'm', cpuModel: 'c' } };
+    const state = { state: 'running', role: 'active', details } as const;
+    const vmm = { id, instance_id: name, sled_id: sled, ...size, ...state, config };
     this.vmms.push(vmm);
     this.rows.vmms.push(vmm);
     byId(this.rows.instances, name)!.start_requested = false;
@@ -72,11 +76,11 @@ export class Story {
   }
 
   launch(id: string): this {
-    return this.note(id, 'started');
+    return this.note(id, { event: 'started' });
   }
 
   end(id: string, reason: HistoryEntry['reason']): this {
-    return this.note(id, 'ended', reason);
+    return this.note(id, { event: 'ended', reason });
   }
 
   /** Ends a VMM by a fault that is in the log. */
@@ -88,6 +92,61 @@ export class Story {
 
   expunge(sled: string): this {
     this.log.expunges.push({ sled, at: this.now() });
+    return this;
+  }
+
+  vmm(id: string): VmmRow {
+    return byId(this.vmms, id)!;
+  }
+
+  editSled(name: string, change: Partial<SledRow>): this {
+    const sled = byId(this.rows.sleds, name)!;
+    Object.assign(sled, change, { version: sled.version + 1 });
+    return this.snapshot();
+  }
+
+  /** Reserves a receiver for the guest of the VMM `sender`. */
+  receive(id: string, sender: string, sled: string): this {
+    const { sled_id: moved_from, ...like } = structuredClone(this.vmm(sender));
+    const vmm = { ...like, id, sled_id: sled, role: 'incoming', moved_from } as const;
+    this.vmms.push(vmm);
+    this.rows.vmms.push(vmm);
+    return this.count(vmm, 1);
+  }
+
+  resume(id: string): this {
+    return this.note(id, { event: 'started', cause: 'resumed' });
+  }
+
+  arrive(id: string, from: string): this {
+    return this.note(id, { event: 'started', cause: 'migrated', from });
+  }
+
+  endMove(active: string, spent: string): this {
+    this.vmm(active).role = 'active';
+    this.vmm(spent).role = 'spent';
+    return this;
+  }
+
+  reboot(sled: string): this {
+    this.log.blows.push({ reason: 'Rebooted', sled, from: this.now(), until: this.now() });
+    return this;
+  }
+
+  mark(sled: string): this {
+    this.log.marks.push({ sled, from: this.now(), until: Infinity });
+    return this;
+  }
+
+  /** The latest mark is seen to be disproved. */
+  disprove(): this {
+    this.log.marks.at(-1)!.until = this.time + 1;
+    return this.snapshot();
+  }
+
+  writeOff(id: string): this {
+    const { sled_id } = Object.assign(this.vmm(id), { state: 'ended', written_off: true });
+    this.rows.write_offs.push({ vmm_id: id, sled_name: sled_id, sled_id });
     return this;
   }
 
@@ -125,10 +184,10 @@ export class Story {
     return this;
   }
 
-  private note(vmm: string, event: HistoryEntry['event'], reason?: HistoryEntry['reason']): this {
+  private note(vmm: string, what: Pick<HistoryEntry, 'event' | 'reason' | 'cause' | 'from'>): this {
     const { sled_id: sled, config } = byId(this.vmms, vmm)!;
     const sequence = this.history.length + 1;
-    this.history.push({ sequence, time: this.now(), sled, vmm, event, reason, config });
+    this.history.push({ sequence, time: this.now(), sled, vmm, ...what, config });
     return this;
   }
 }

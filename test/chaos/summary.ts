@@ -17,6 +17,10 @@ export interface Summary {
   /** Only those that took effect. */
   readonly faults: Tally;
   readonly traps: Tally;
+  /** The faults that began while a snapshot showed a move under way. */
+  readonly faultsInMoves: Tally;
+  readonly moves: Record<'done' | 'failed' | 'cancelled', number>;
+  fences: number;
   minutes: number;
   starts: number;
   reservations: number;
@@ -28,22 +32,28 @@ export interface Summary {
 
 const MOST_BREACHES_SHOWN = 20;
 
+export const nameOf = (rule: Breach['rule']) =>
+  typeof rule === 'number' ? `invariant ${rule}` : rule;
+
 export function formatSummary(summary: Summary): string {
-  const { operations, faults, traps, minutes, breaches, keptIn } = summary;
+  const { operations, faults, faultsInMoves, traps, moves, minutes, breaches, keptIn } = summary;
   const rows = ({ counts }: Tally) =>
     [...counts].sort().map(([kind, count]) => `${String(count).padStart(8)}  ${kind}`);
-  const label = ({ rule }: Breach) => (typeof rule === 'number' ? `invariant ${rule}` : rule);
   return [
     `Operations: ${operations.sum}`,
     ...rows(operations),
     `Faults: ${faults.sum}, or ${Math.round(faults.sum / (minutes || 1))} a minute`,
     ...rows(faults),
+    `Of those, while a move was under way: ${faultsInMoves.sum}`,
+    ...rows(faultsInMoves),
     `Traps set, not counted as faults: ${traps.sum}`,
     ...rows(traps),
     `VMM starts: ${summary.starts}`,
+    `Moves: ${moves.done} done, ${moves.failed} failed, ${moves.cancelled} cancelled`,
+    `Fences: ${summary.fences}`,
     `Snapshots judged: ${summary.snapshots}, showing ${summary.reservations} reservations`,
     `Breaches: ${breaches.length}`,
-    ...breaches.slice(0, MOST_BREACHES_SHOWN).map((one) => `  ${label(one)}: ${one.message}`),
+    ...breaches.slice(0, MOST_BREACHES_SHOWN).map((one) => `  ${nameOf(one.rule)}: ${one.message}`),
     ...(keptIn ? [`The logs and the evidence are in ${keptIn}`] : []),
   ].join('\n');
 }

@@ -2,6 +2,7 @@
 import type { Kind } from '../kube.js';
 import { FLEETING_SUBNETS, FULL_CAPACITY, GROUPS, ZONE, ZONES } from '../layout.js';
 import { type Action, alone, insist, linger, type Turn } from '../stage.js';
+import { findHost, untilRecorded } from './hosts.js';
 
 /** Edits an object, and after a while undoes that. A Sled may have been expunged meanwhile. */
 function forAWhile(turn: Turn, kind: Kind, name: string, change: object, undo: object) {
@@ -58,6 +59,23 @@ export const ADMINISTRATION: Action[] = [
     { spec: { policy: 'NoProvision' } },
     { spec: { policy: 'InService' } },
   ]),
+  {
+    name: 'cordon a node',
+    weight: 1,
+    async play(turn) {
+      const host = await findHost(turn, turn.random.pick(turn.sleds));
+      if (!host) return;
+      const cordon = (unschedulable: boolean) =>
+        insist(turn, () => turn.rig.kube.patch('nodes', host.node, { spec: { unschedulable } }));
+      await alone(turn, host.node, async () => {
+        await cordon(true);
+        await untilRecorded(turn, host, 'is cordoned', ({ cordoned }) => cordoned);
+        turn.did(host.sled);
+        await linger(turn, 500, 2000);
+        await cordon(false);
+      });
+    },
+  },
   onSled('shrink a sled', () => [
     { spec: { capacity: { cpus: 2, memory: '3Gi', pools: [{ name: 'a', size: '3Gi' }] } } },
     { spec: { capacity: FULL_CAPACITY } },

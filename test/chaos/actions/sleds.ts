@@ -1,43 +1,11 @@
 // Faults of sleds and of their guests.
 import type { Faults } from '../../../src/agent/sim-client.js';
-import { UserError } from '../../../src/util/errors.js';
 import type { Blow } from '../checker/evidence.js';
 import { createSled, INSTANCE_NAMES } from '../layout.js';
 import type { Random } from '../random.js';
 import { type Action, alone, insist, linger, type Turn } from '../stage.js';
 import { until } from '../until.js';
-
-/** How long a request that got no reply may still take effect. */
-const DOUBT_MS = 30_000;
-
-const succeeds = (request: Promise<unknown>) =>
-  request.then(
-    () => true,
-    () => false,
-  );
-
-/** Logs that VMMs may end while `act` runs, and gives whether it surely took effect. */
-async function strike(
-  { log, busy }: Turn,
-  what: Omit<Blow, 'from' | 'until'>,
-  act: () => Promise<unknown>,
-) {
-  if (busy.has('agent')) return false;
-  const blow = { ...what, from: Date.now(), until: Infinity };
-  log.blows.push(blow);
-  try {
-    await act();
-    blow.until = Date.now();
-    return true;
-  } catch (error) {
-    // A UserError is the simulator's answer that the instance does not run.
-    blow.until = error instanceof UserError ? 0 : Date.now() + DOUBT_MS;
-    return false;
-  }
-}
-
-const reboot = (turn: Turn, sled: string) =>
-  strike(turn, { reason: 'Rebooted', sled }, () => turn.rig.sim.reboot(sled));
+import { afflict, heal, reboot, strike } from './hosts.js';
 
 function onGuest(name: string, reason: Blow['reason'], command: 'crash' | 'guestShutdown'): Action {
   return {
@@ -60,14 +28,13 @@ function ailment(name: string, weight: number, choose: (random: Random) => Fault
     name,
     weight,
     async play(turn) {
-      const { sim } = turn.rig;
       const sled = turn.random.shuffled(turn.sleds).find((one) => !turn.busy.has(one));
       if (!sled) return;
       const faults = choose(turn.random);
       const suffer = async () => {
-        if (await succeeds(sim.setFaults(sled, faults))) turn.did(sled);
+        if (await afflict(turn, sled, faults)) turn.did(sled);
         await linger(turn, 1000, 3500);
-        await until(`${sled} is healed`, turn.signal, () => succeeds(sim.heal(sled)));
+        await heal(turn, sled);
       };
       await alone(turn, sled, () =>
         faults.crashOnStart ? strike(turn, { reason: 'Crashed', sled }, suffer) : suffer(),
@@ -76,7 +43,7 @@ function ailment(name: string, weight: number, choose: (random: Random) => Fault
   };
 }
 
-const trap = (name: string, weight: number, faults: Faults): Action => ({
+export const trap = (name: string, weight: number, faults: Faults): Action => ({
   ...ailment(name, weight, () => faults),
   isTrap: true,
 });
@@ -103,7 +70,7 @@ async function expungeAndReplace(turn: Turn): Promise<void> {
   const successor = random.chance(0.5) ? sled : `sled-${slot}-${log.expunges.length}`;
   if (successor === sled) expunge.replacedAt = Date.now();
   else await reboot(turn, sled);
-  await insist(turn, () => createSled(rig, successor, slot), [409]);
+  await createSled(turn, successor, slot);
   sleds[slot] = successor;
 }
 

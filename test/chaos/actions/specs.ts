@@ -29,13 +29,22 @@ const interfaces: Edit = (random) => {
   return { networkInterfaces };
 };
 
+/** Most instances get no Local one, and so can move. */
+const DISKS = [
+  { name: 'root', class: 'Local' },
+  { name: 'data', class: 'Local' },
+  { name: 'logs', class: 'Local' },
+  { name: 'home', class: 'Shared' },
+  { name: 'mail', class: 'Shared' },
+] as const;
+
 const disks: Edit = (random, spec) => {
   const kept = spec.disks
     .filter(() => random.chance(0.4))
-    .map(({ name, size }) => ({ name, size: `${mib(size) + random.pick([0, 512])}Mi` }));
-  const added = ['root', 'data', 'logs']
-    .filter((name) => !spec.disks.some((disk) => disk.name === name) && random.chance(0.2))
-    .map((name) => ({ name, size: random.pick(['1Gi', '2Gi', '3Gi']) }));
+    .map((disk) => ({ ...disk, size: `${mib(disk.size) + random.pick([0, 512])}Mi` }));
+  const added = DISKS.filter(({ name }) => !spec.disks.some((disk) => disk.name === name))
+    .filter((disk) => random.chance(disk.class === 'Local' ? 0.1 : 0.3))
+    .map((disk) => ({ ...disk, size: random.pick(['1Gi', '2Gi', '3Gi']) }));
   return {
     disks: [...kept, ...added],
     discardDisks: spec.disks.map(({ name }) => name).filter((n) => !kept.some((d) => d.name === n)),

@@ -47,7 +47,8 @@ export function* judgeAddresses(now: Tables): Iterable<Breach> {
       owners.set(claim, one.instance_id);
     }
   }
-  for (const { id, instance_id, config } of now.vmms.filter(({ state }) => state !== 'ended')) {
+  const users = now.vmms.filter(({ state, role }) => state !== 'ended' && role !== 'spent');
+  for (const { id, instance_id, config } of users) {
     for (const claim of config.interfaces.flatMap((one) => claimsOf(one.subnetId, one))) {
       if (owners.get(claim) !== instance_id)
         yield breach(2, `VMM ${id} uses ${claim}, which its instance does not own`);

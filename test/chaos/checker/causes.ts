@@ -22,7 +22,7 @@ export function* judgeStarts(lives: readonly Life[], log: RunLog): Iterable<Brea
   }
 
   for (const life of lives) {
-    // A sled that is expunged may take the news of a shutdown with it.
+    // A sled that is expunged or fenced may take the news of a shutdown with it.
     if (life.ended?.reason !== 'GuestShutdown' || life.writtenOffAt <= life.releasedBy) continue;
     for (const later of lives) {
       if (later.instance.id !== life.instance.id || !follows(later, life)) continue;
@@ -35,6 +35,8 @@ export function* judgeStarts(lives: readonly Life[], log: RunLog): Iterable<Brea
 
 /** One that was written off may be an earlier VMM whose launch was delayed. */
 function follows(later: Life, life: Life): boolean {
+  // A receiver may be reserved before the news is in, but then gets no guest.
+  if (later.isReceiver) return false;
   if (later.reservedAfter > life.ended!.time) return true;
   const hasStartedSince = (later.started?.sequence ?? 0) > life.ended!.sequence;
   return hasStartedSince && later.started!.time < later.writtenOffAt;
@@ -47,7 +49,39 @@ export function* judgeEnds(lives: readonly Life[], log: RunLog): Iterable<Breach
   }
 }
 
-function hasCause(life: Life, { reason, time }: HistoryEntry, log: RunLog): boolean {
+/** A guest that was paused to be sent must go on somewhere, unless one of the two ends was struck. */
+export function* judgeLosses(lives: readonly Life[], log: RunLog): Iterable<Breach> {
+  const handedOver = new Set(lives.map(({ started }) => started?.from));
+  for (const sender of lives) {
+    const { paused, instance } = sender;
+    if (!paused || handedOver.has(sender.id)) continue;
+    const receivers = lives.filter(
+      (one) =>
+        one.isReceiver &&
+        !one.started &&
+        one.instance.id === instance.id &&
+        one.reservedAfter <= paused.time &&
+        paused.time <= one.releasedBy,
+    );
+    const ends = [sender, ...receivers];
+    const time = Math.max(...ends.map(({ releasedBy }) => releasedBy));
+    if (time === Infinity || ends.some(({ writtenOffAt }) => writtenOffAt <= time)) continue;
+    // A receiver that no snapshot shows may have been on any sled.
+    const isAnEnd = (sled?: string) => receivers.length === 0 || ends.some((e) => e.sled === sled);
+    const wasRebooted = log.blows.some(
+      ({ reason, sled, from, until }) =>
+        reason === 'Rebooted' && isAnEnd(sled) && from <= time && paused.time <= until,
+    );
+    if (!wasRebooted && !hasCause(sender, { reason: 'Stopped', time }, log))
+      yield breach(8, `the guest of ${describe(sender)} was lost in a move`);
+  }
+}
+
+function hasCause(
+  life: Life,
+  { reason, time }: Pick<HistoryEntry, 'reason' | 'time'>,
+  log: RunLog,
+): boolean {
   const { instance, sled, served } = life;
   if (reason !== 'Stopped') {
     return log.blows.some(

@@ -1,13 +1,21 @@
-// Judges the eight invariants. Nothing in this folder imports logic from the product: only the
-// types of what the agent says.
+// Judges the eight invariants, and the promises of drains and fences. Nothing in this folder imports
+// logic from the product: only the types of what the agent says.
 import type { HistoryEntry } from '../../../src/agent/sim-protocol.js';
 import { judgeAddresses } from './addresses.js';
 import { judgeCapacity, judgeCounters } from './capacity.js';
-import { judgeEnds, judgeStarts } from './causes.js';
+import { judgeEnds, judgeLosses, judgeStarts } from './causes.js';
 import { judgeConvergence } from './convergence.js';
 import { type Breach, breach, type RunLog } from './evidence.js';
-import { type Ceiling, judgeOverlaps, judgeReleases } from './execution.js';
+import {
+  type Ceiling,
+  judgeDescent,
+  judgeOverlaps,
+  judgeReleases,
+  judgeWriters,
+} from './execution.js';
+import { judgeFences } from './fences.js';
 import { judgeLeaks } from './leaks.js';
+import { judgeMoves } from './moves.js';
 import { judgePlacements } from './placement.js';
 import { byId, NO_ROWS, type Snapshot } from './snapshot.js';
 import { Timeline } from './timeline.js';
@@ -25,12 +33,17 @@ export class Checker {
   constructor(
     private readonly log: RunLog,
     private readonly ceiling: Ceiling,
+    private readonly drainConcurrency: number,
   ) {
     this.timeline = new Timeline(log);
   }
 
   get breaches(): Breach[] {
     return [...this.found.values()];
+  }
+
+  get isMoveUnderWay(): boolean {
+    return this.latest.vmms.some(({ role }) => role === 'incoming');
   }
 
   report(breaches: Iterable<Breach>): void {
@@ -52,6 +65,8 @@ export class Checker {
       ...judgeAddresses(now),
       ...judgePlacements(before, now, this.log),
       ...judgeCounters(now),
+      ...judgeMoves(before, now, this.drainConcurrency),
+      ...judgeFences(before, now, this.log),
       ...revived.map(({ id }) => breach(5, `the reservation of VMM ${id} came back`)),
     ]);
     this.timeline.add(now);
@@ -67,9 +82,12 @@ export class Checker {
     const all = [...lives.values()];
     this.report([
       ...judgeOverlaps(history, lives, this.ceiling),
+      ...judgeDescent(history, lives),
+      ...judgeWriters(history),
       ...judgeReleases(all),
       ...judgeStarts(all, this.log),
       ...judgeEnds(all, this.log),
+      ...judgeLosses(all, this.log),
     ]);
   }
 

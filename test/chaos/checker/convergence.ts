@@ -3,10 +3,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import { freeIn } from './addresses.js';
 import { loadOf } from './capacity.js';
+import { judgeDrained, judgeStay } from './drains.js';
 import { type Breach, breach, mib, type Spec } from './evidence.js';
-import { addressesFit, sledThatFits } from './fit.js';
+import { addressesFit, sledsThatFit } from './fit.js';
 import { byId, FAMILIES, type VmmRow } from './snapshot.js';
-import type { Life } from './timeline.js';
+import { executedUntil, type Life } from './timeline.js';
 import { conditionOf, type View } from './view.js';
 
 type Complaints = Iterable<string | Breach>;
@@ -57,7 +58,9 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
   );
   yield* expectSame(
     'disks',
-    (status.disks ?? []).map((disk: any) => [disk.name, disk.pool, mib(disk.size)].join()).sort(),
+    (status.disks ?? [])
+      .map((disk: any) => [disk.name, disk.pool ?? disk.sharedStore, mib(disk.size)].join())
+      .sort(),
     own(database.disks)
       .map((disk) => [disk.name, disk.pool, disk.size_mib].join())
       .sort(),
@@ -77,11 +80,13 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
     yield breach(rule, `reports ${allocated.reason}, but its addresses are free`);
   }
 
+  yield* judgeStay(object, database);
   if (spec.runState === 'Stopped') {
     yield* expectSame('state and VMM', [status.state, vmm?.id], ['Stopped', undefined]);
   } else if (vmm) {
     if (record?.start_requested && !lacksAddresses) yield 'has not been restarted as asked';
     yield* judgeRunning(object, vmm, view);
+    yield* judgeExecution(byId(lives, vmm.id));
   } else if (status.state === 'Stopped') {
     const isShutDown = lives.some(
       ({ instance, ended }) => instance.id === metadata.uid && ended?.reason === 'GuestShutdown',
@@ -92,6 +97,12 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
       status.state === 'Failed' ? spec.autoRestart.policy === 'Never' : lacksAddresses;
     if (!isExcused) yield* judgeWaiting(object, view);
   }
+}
+
+/** The agent's word that a VMM runs is not enough: it says so of a held guest too. */
+function* judgeExecution(life: Life | undefined): Complaints {
+  if (life?.paused) yield breach(8, 'has a guest that stays held');
+  else if (!life || executedUntil(life) < Infinity) yield 'has a VMM that does not execute';
 }
 
 function* judgeRunning(object: any, vmm: VmmRow, { inventories }: View): Complaints {
@@ -122,7 +133,7 @@ function* judgeRunning(object: any, vmm: VmmRow, { inventories }: View): Complai
 
 function* judgeWaiting(object: any, { database }: View): Complaints {
   const { metadata, spec, status } = object;
-  const sled = sledThatFits(database, metadata.uid, spec);
+  const [sled] = sledsThatFit(database, metadata.uid, spec);
   const waiting = `is ${status.state} (${conditionOf(object, 'Ready')?.reason})`;
   if (sled) yield `${waiting}, but would fit on ${sled.name}`;
   else if (conditionOf(object, 'Placed')?.status !== 'False') yield `${waiting} with no obstacle`;
@@ -167,6 +178,10 @@ function* judgeSled(object: any, { database }: View): Complaints {
   );
   const reachable = spec.policy === 'Expunged' ? 'False' : 'True';
   yield* expectSame('Reachable', conditionOf(object, 'Reachable')?.status, reachable);
+  // The run takes every mark and cordon away in the end.
+  if (row?.fenced || conditionOf(object, 'Fenced')) yield 'is still fenced or marked';
+  if (row?.cordoned || status.cordoned) yield 'is still cordoned';
+  yield* judgeDrained(object, database);
 }
 
 function* judgeGroup({ metadata, spec, status }: any, { objects, database }: View): Complaints {

@@ -4,7 +4,7 @@ export type Invariant = 1 | 2 | 3 | 4 | 5 | 6 | 7 | 8;
 
 export interface Breach {
   /** One of the eight invariants, or another thing that a run requires. */
-  readonly rule: Invariant | 'convergence' | 'doctor' | 'process';
+  readonly rule: Invariant | 'drain' | 'fence' | 'convergence' | 'doctor' | 'process';
   readonly message: string;
 }
 
@@ -19,7 +19,7 @@ export interface Spec {
   affinityGroups: string[];
   sledSelector?: { matchLabels: Record<string, string> };
   networkInterfaces: { subnet: string; ipv4?: string; ipv6?: string }[];
-  disks: { name: string; size: string }[];
+  disks: { name: string; size: string; class?: 'Local' | 'Shared' }[];
   discardDisks: string[];
   spreadDisks: boolean;
 }
@@ -51,6 +51,14 @@ export interface Expunge {
   replacedAt?: number;
 }
 
+/** A statement that a host is off, and the span in which it may fence the sled. */
+export interface Mark {
+  readonly sled: string;
+  readonly from: number;
+  /** When a snapshot was begun that showed it disproved or gone, and no fence. */
+  until: number;
+}
+
 /**
  * What the run asked for. An entry is made before its request is sent, and is taken out only on a
  * plain refusal, so the log covers all that may have happened.
@@ -63,6 +71,7 @@ export class RunLog {
   readonly reportedStops: { uid: string; generation: number; at: number }[] = [];
   readonly blows: Blow[] = [];
   readonly expunges: Expunge[] = [];
+  readonly marks: Mark[] = [];
 
   /** The specs that an instance may have had from generation `first` on, up to the time `until`. */
   asksOf({ id, name }: { id: string; name: string }, first: number, until: number): Ask[] {

@@ -2,7 +2,7 @@
 import type { HistoryEntry } from '../../../src/agent/sim-protocol.js';
 import { claimsOf } from './addresses.js';
 import { type Breach, breach, total } from './evidence.js';
-import { describe, type Life } from './timeline.js';
+import { describe, executedUntil, type Life } from './timeline.js';
 
 /** The most that any sled of the run ever offers. */
 export interface Ceiling {
@@ -20,15 +20,12 @@ export function* judgeOverlaps(
   ceiling: Ceiling,
 ): Iterable<Breach> {
   const executing = new Map<string, { life: Life; entry: HistoryEntry; claims: string[] }>();
-  const launched = new Set<string>();
   for (const entry of history) {
     if (entry.event === 'ended') {
       executing.delete(entry.vmm);
       continue;
     }
     const life = lives.get(entry.vmm)!;
-    if (launched.has(life.id)) yield breach(4, `${describe(life)} was launched twice`);
-    launched.add(life.id);
     const own = claims(entry);
     executing.set(life.id, { life, entry, claims: own });
     for (const [id, other] of executing)
@@ -51,11 +48,58 @@ export function* judgeOverlaps(
   }
 }
 
+/** A guest has one line of descent: it boots once, and each pause is taken up by one VMM, once. */
+export function* judgeDescent(
+  history: readonly HistoryEntry[],
+  lives: ReadonlyMap<string, Life>,
+): Iterable<Breach> {
+  const launched = new Set<string>();
+  const held = new Map<string, HistoryEntry>();
+  for (const entry of history) {
+    if (entry.reason === 'Paused') held.set(entry.vmm, entry);
+    if (entry.event === 'ended') continue;
+    const vmm = describe(lives.get(entry.vmm)!);
+    if (launched.has(entry.vmm) && entry.cause !== 'resumed')
+      yield breach(4, `${vmm} was launched twice`);
+    launched.add(entry.vmm);
+    if (!entry.cause) continue;
+
+    const sender = entry.from ?? entry.vmm;
+    const pause = held.get(sender);
+    held.delete(sender);
+    if (!pause) yield breach(4, `${vmm} took up a guest that VMM ${sender} did not hold`);
+    else if (hardwareOf(pause) !== hardwareOf(entry))
+      yield breach('drain', `${vmm} has other addresses, disks or sizes than its sender`);
+  }
+}
+
+function hardwareOf(entry: HistoryEntry): string {
+  const { instance, cpus, memoryMiB, disks } = entry.config;
+  const storage = disks.map(({ id, pool, sizeMiB }) => [id, pool, sizeMiB]);
+  return JSON.stringify([instance.id, cpus, memoryMiB, claims(entry), storage]);
+}
+
+/** No word of a person excuses this: a Shared disk is locked for when that word is wrong. */
+export function* judgeWriters(history: readonly HistoryEntry[]): Iterable<Breach> {
+  const writers = new Map<string, string>();
+  for (const { event, vmm, config } of history) {
+    for (const { id } of config.disks.filter(({ shared }) => shared)) {
+      const writer = writers.get(id);
+      if (event === 'started' && writer)
+        yield breach('fence', `VMMs ${writer} and ${vmm} both wrote to Shared disk ${id}`);
+      if (event === 'started') writers.set(id, vmm);
+      else writers.delete(id);
+    }
+  }
+}
+
 /** The history must have been read after the last snapshot was taken. */
 export function* judgeReleases(lives: Iterable<Life>): Iterable<Breach> {
   for (const life of lives) {
-    const { started, ended, releasedBy, writtenOffAt } = life;
-    if (started && releasedBy < Math.min(ended?.time ?? Infinity, writtenOffAt))
+    const until = executedUntil(life);
+    if (life.releasedBy < Math.min(until, life.writtenOffAt))
       yield breach(5, `${describe(life)} executed after its reservation had gone`);
+    if (life.unfencedBy < until)
+      yield breach('fence', `${describe(life)} executed after the fence of its sled had lifted`);
   }
 }

@@ -2,8 +2,9 @@
 import { freeIn, valueOf } from './addresses.js';
 import { disksOn, loadOf } from './capacity.js';
 import { mib, type Spec } from './evidence.js';
-import { allows, selects } from './placement.js';
-import { byId, FAMILIES, type SledRow, type Tables } from './snapshot.js';
+import { canRun } from './moves.js';
+import { allows, closure, selects } from './placement.js';
+import { byId, FAMILIES, type SledRow, type Tables, type VmmRow } from './snapshot.js';
 
 export function addressesFit(now: Tables, uid: string, { networkInterfaces }: Spec): boolean {
   const others = now.interfaces.filter(({ instance_id }) => instance_id !== uid);
@@ -20,20 +21,27 @@ export function addressesFit(now: Tables, uid: string, { networkInterfaces }: Sp
   });
 }
 
-export function sledThatFits(now: Tables, uid: string, spec: Spec): SledRow | undefined {
+/** A guest moves as it is, whatever edits are waiting. */
+export function sledsToMoveTo(now: Tables, vmm: VmmRow, spec: Spec): SledRow[] {
+  const guest = { ...spec, cpus: vmm.cpus, memory: `${vmm.memory_mib}Mi`, disks: [] };
+  return sledsThatFit(now, vmm.instance_id, guest).filter((sled) => canRun(sled, vmm));
+}
+
+export function sledsThatFit(now: Tables, uid: string, spec: Spec): SledRow[] {
   const groupAllows = (name: string, sled: SledRow) => {
     const group = now.affinity_groups.find((one) => one.name === name);
     const peers = now.vmms
+      .filter(({ instance_id }) => instance_id !== uid)
       .filter(({ instance_id }) =>
         now.group_members.some((one) => one.instance_id === instance_id && one.group_name === name),
       )
       .map(({ sled_id }) => byId(now.sleds, sled_id)!);
     return group !== undefined && allows(group.spec, sled, peers);
   };
-  return now.sleds.find((sled) => {
+  return now.sleds.filter((sled) => {
     const load = loadOf(now, sled.id);
     return (
-      sled.policy === 'InService' &&
+      !closure(sled) &&
       selects(spec, sled) &&
       load.cpus + spec.cpus <= sled.cpus &&
       load.memoryMiB + mib(spec.memory) <= sled.memory_mib &&
@@ -46,9 +54,10 @@ export function sledThatFits(now: Tables, uid: string, spec: Spec): SledRow | un
 function disksFit(now: Tables, uid: string, spec: Spec, sled: SledRow): boolean {
   const held = now.disks.filter((disk) => disk.instance_id === uid && disk.state === 'attached');
   const pools = now.pools.filter(({ sled_id }) => sled_id === sled.id);
+  const local = spec.disks.filter((disk) => disk.class !== 'Shared');
 
   const placeRest = (chosen: { pool: string; growth: number }[]): boolean => {
-    const disk = spec.disks[chosen.length];
+    const disk = local[chosen.length];
     if (!disk) return true;
     const existing = held.find(({ name }) => name === disk.name);
     const growth = mib(disk.size) - (existing?.size_mib ?? 0);

@@ -3,7 +3,7 @@
 // group, and a rule or a label change, without any placement being blamed.
 import { isSteady } from './capacity.js';
 import { type Breach, breach, type RunLog, type Spec } from './evidence.js';
-import { byId, type GroupRule, type Snapshot, type VmmRow } from './snapshot.js';
+import { byId, type GroupRule, type SledRow, type Snapshot, type VmmRow } from './snapshot.js';
 
 interface Host {
   readonly name: string;
@@ -24,6 +24,13 @@ export function selects({ sledSelector }: Spec, { labels }: Host): boolean {
   return Object.entries(sledSelector?.matchLabels ?? {}).every(([k, v]) => labels[k] === v);
 }
 
+/** Why the sled takes no work, if so. */
+export function closure({ policy, cordoned, fenced }: SledRow): string | undefined {
+  if (policy !== 'InService') return policy;
+  if (fenced) return 'fenced';
+  return cordoned ? 'cordoned' : undefined;
+}
+
 export function* judgePlacements(before: Snapshot, now: Snapshot, log: RunLog): Iterable<Breach> {
   const heldThroughout = ({ config: { instance } }: VmmRow, test: (spec: Spec) => boolean) => {
     const first = byId(before.instances, instance.id)?.generation ?? 1;
@@ -37,18 +44,24 @@ export function* judgePlacements(before: Snapshot, now: Snapshot, log: RunLog): 
     before.affinity_groups.some((group) => group.revision === revision),
   );
 
-  for (const vmm of steady.filter(({ id }) => !byId(before.vmms, id))) {
+  const isNew = ({ id }: VmmRow) => !byId(before.vmms, id);
+  // Of two that are both new, whichever came second had to heed the other, unless that was spent.
+  const hadToHeed = (vmm: VmmRow, other: VmmRow) =>
+    other.instance_id !== vmm.instance_id &&
+    other.role !== 'spent' &&
+    !(vmm.role === 'spent' && isNew(other));
+
+  for (const vmm of steady.filter(isNew)) {
     const sled = sledOf(vmm);
     const placed = `${vmm.config.instance.name} (VMM ${vmm.id}) was placed on ${sled.name}`;
-    if (sled.policy !== 'InService') yield breach(3, `${placed}, which is ${sled.policy}`);
+    if (closure(sled)) yield breach(3, `${placed}, which is ${closure(sled)}`);
     if (heldThroughout(vmm, (spec) => !selects(spec, sled)))
       yield breach(3, `${placed}, against its selector`);
 
     for (const { name, spec: rule } of rules) {
       const isMember = (one: VmmRow) => heldThroughout(one, (s) => s.affinityGroups.includes(name));
       if (!isMember(vmm)) continue;
-      // Of two that are both new, whichever came second had to heed the other.
-      const peers = steady.filter((other) => other !== vmm && isMember(other)).map(sledOf);
+      const peers = steady.filter((other) => hadToHeed(vmm, other) && isMember(other)).map(sledOf);
       if (allows(rule, sled, peers)) continue;
       const where = peers.map((peer) => peer.name).join(', ');
       yield breach(3, `${placed}, against group ${name} with members on [${where}]`);

@@ -1,6 +1,6 @@
 // The whole database at one instant, as plain rows.
 import type pg from 'pg';
-import type { VmmConfig } from '../../../src/api/vmm.js';
+import type { Capacity, VmmConfig, VmmPlatform } from '../../../src/api/vmm.js';
 
 export type Family = 'ipv4' | 'ipv6';
 export const FAMILIES: Family[] = ['ipv4', 'ipv6'];
@@ -8,7 +8,7 @@ export const FAMILIES: Family[] = ['ipv4', 'ipv6'];
 export interface SledRow {
   id: string;
   name: string;
-  /** Grows with each change of the policy, the labels or the capacity. */
+  /** Grows with each change of the policy, labels, capacity, cordon, marks or fence. */
   version: number;
   policy: string;
   labels: Record<string, string>;
@@ -16,6 +16,12 @@ export interface SledRow {
   memory_mib: number;
   used_cpus: number;
   used_memory_mib: number;
+  capacity_reported?: Pick<Capacity, 'accepts'> | null;
+  problem?: string | null;
+  cordoned?: boolean | null;
+  fenced?: boolean | null;
+  marks?: string[] | null;
+  disproved_marks?: string[] | null;
 }
 
 export interface VmmRow {
@@ -26,6 +32,11 @@ export interface VmmRow {
   memory_mib: number;
   state: string;
   config: VmmConfig;
+  role: 'active' | 'incoming' | 'spent';
+  /** The name of the sled that a receiver's guest comes from. */
+  moved_from?: string | null;
+  written_off?: boolean | null;
+  details?: { platform?: VmmPlatform } | null;
 }
 
 export interface SubnetRow {
@@ -55,7 +66,7 @@ export interface Tables {
     start_requested: boolean;
   }[];
   vmms: VmmRow[];
-  write_offs: { vmm_id: string }[];
+  write_offs: { vmm_id: string; sled_name: string; sled_id: string | null }[];
   disks: {
     id: string;
     instance_id: string | null;

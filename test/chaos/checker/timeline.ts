@@ -1,14 +1,19 @@
 // Each VMM's life, pieced together from the snapshots and from the agent's history.
 import type { HistoryEntry } from '../../../src/agent/sim-protocol.js';
 import type { RunLog } from './evidence.js';
+import { Fences } from './fences.js';
 import { byId, type Snapshot } from './snapshot.js';
 
 export interface Life {
   readonly id: string;
   readonly instance: { readonly id: string; readonly name: string };
   readonly sled: string;
+  /** Whether it was reserved to take a running guest over. */
+  readonly isReceiver: boolean;
   readonly started?: HistoryEntry;
   readonly ended?: HistoryEntry;
+  /** A pause that no resume has followed. A sender that hands over has this in place of an end. */
+  readonly paused?: HistoryEntry;
   /** It was reserved after the first of these times and by the second. */
   readonly reservedAfter: number;
   readonly reservedBy: number;
@@ -16,15 +21,19 @@ export interface Life {
   readonly releasedBy: number;
   /** When its host was declared off, or Infinity. From then on it counts as not executing. */
   readonly writtenOffAt: number;
+  /** Infinity until a snapshot shows that the fence that wrote it off has lifted. */
+  readonly unfencedBy: number;
   /** Its instance's record was at this generation or a later one when it was reserved. */
   readonly generation: number;
   /** No request for a start up to this generation is still to be served. */
   readonly served: number;
 }
 
-interface Sighting extends Pick<Life, 'instance' | 'sled'> {
+interface Sighting extends Pick<Life, 'instance' | 'sled' | 'isReceiver'> {
   readonly first: number;
   last: number;
+  /** The last snapshot in which it was not written off, or else the first. */
+  lastSound: number;
   served: number;
 }
 
@@ -34,8 +43,9 @@ export class Timeline {
   private readonly moments: { from: number; to: number }[] = [];
   private readonly sightings = new Map<string, Sighting>();
   /** For each instance, the snapshots in which its recorded generation changed. */
-  private readonly recorded = new Map<string, { moment: number; generation: number }[]>();
+  private readonly recorded = new Map<string, { from: number; generation: number }[]>();
   private readonly listedAsWrittenOff = new Map<string, number>();
+  readonly fences = new Fences();
 
   constructor(private readonly log: RunLog) {}
 
@@ -56,64 +66,110 @@ export class Timeline {
     for (const { id, generation } of snapshot.instances) {
       const steps = this.recorded.get(id) ?? [];
       if (steps.at(-1)?.generation !== generation)
-        this.recorded.set(id, [...steps, { moment, generation }]);
+        this.recorded.set(id, [...steps, { from: snapshot.from, generation }]);
     }
-    for (const { id, sled_id, config } of snapshot.vmms) {
+    for (const { id, sled_id, config, role, moved_from, written_off } of snapshot.vmms) {
       const sled = byId(snapshot.sleds, sled_id)!.name;
       const { instance } = config;
-      const seen = this.sightings.get(id) ?? { instance, sled, first: moment, last: 0, served: 0 };
+      const seen = this.sightings.get(id) ?? {
+        instance,
+        sled,
+        isReceiver: Boolean(moved_from),
+        first: moment,
+        last: moment,
+        lastSound: moment,
+        served: 0,
+      };
       const record = byId(snapshot.instances, instance.id);
-      if (record?.start_requested === false) seen.served = record.generation;
+      if (record?.start_requested === false && role !== 'spent') seen.served = record.generation;
+      if (!written_off) seen.lastSound = moment;
       seen.last = moment;
       this.sightings.set(id, seen);
     }
     for (const { vmm_id } of snapshot.write_offs) {
       if (!this.listedAsWrittenOff.has(vmm_id)) this.listedAsWrittenOff.set(vmm_id, snapshot.to);
     }
+    this.fences.add(snapshot);
   }
 
   lives(): Map<string, Life> {
-    const entries = (event: string) =>
-      new Map(this.history.filter((one) => one.event === event).map((one) => [one.vmm, one]));
-    const [starts, ends] = [entries('started'), entries('ended')];
-    const ids = new Set([...this.sightings.keys(), ...starts.keys()]);
-    return new Map([...ids].map((id) => [id, this.lifeOf(id, starts.get(id), ends.get(id))]));
+    const firsts = new Map(this.history.toReversed().map((one) => [one.vmm, one]));
+    const lasts = new Map(this.history.map((one) => [one.vmm, one]));
+    const lives = new Map<string, Life>();
+    // In the order of their starts, so that a sender comes before its receiver.
+    for (const id of new Set([...lasts.keys(), ...this.sightings.keys()])) {
+      const [started, last] = [firsts.get(id), lasts.get(id)];
+      const seen = this.sightings.get(id);
+      const { instance, sled } = seen ?? {
+        instance: started!.config.instance,
+        sled: started!.sled,
+      };
+      const times = this.timesOf(id, sled, started);
+      const generation = this.generationAt(instance.id, times.reservedAfter);
+      // A boot serves a request for a start. A move passes it on.
+      const served = lives.get(started?.from ?? '')?.served ?? generation;
+      lives.set(id, {
+        id,
+        instance,
+        sled,
+        isReceiver: seen?.isReceiver ?? started?.cause === 'migrated',
+        started,
+        ...outcomeOf(last),
+        ...times,
+        unfencedBy: this.fences.liftedBy(id),
+        generation,
+        served: Math.max(served, seen?.served ?? 0),
+      });
+    }
+    return lives;
   }
 
-  private lifeOf(id: string, started?: HistoryEntry, ended?: HistoryEntry): Life {
+  private generationAt(instance: string, time: number): number {
+    return this.recorded.get(instance)?.findLast(({ from }) => from <= time)?.generation ?? 0;
+  }
+
+  private timesOf(id: string, sled: string, started?: HistoryEntry) {
     const { moments } = this;
     const seen = this.sightings.get(id);
-    const { instance, sled } = seen ?? { instance: started!.config.instance, sled: started!.sled };
     const reservedBy = Math.min(
       seen ? moments[seen.first]!.to : Infinity,
       started?.time ?? Infinity,
       this.listedAsWrittenOff.get(id) ?? Infinity,
     );
-    const writtenOffAt =
-      this.log.expunges.find(
-        (one) => one.sled === sled && reservedBy <= (one.replacedAt ?? Infinity),
-      )?.at ?? Infinity;
-    // One that no snapshot shows came and went between two, around its launch. Only on an
-    // expunged sled may a launch come after the release.
-    const existedAt = Math.min(reservedBy, writtenOffAt);
-    const before = seen ? seen.first - 1 : moments.findLastIndex(({ to }) => to < existedAt);
     const after = seen ? moments[seen.last + 1] : moments.find(({ from }) => from > reservedBy);
-    const generation =
-      this.recorded.get(instance.id)?.findLast(({ moment }) => moment <= before)?.generation ?? 0;
-    return {
-      id,
-      instance,
-      sled,
-      started,
-      ended,
-      reservedAfter: moments[before]?.from ?? 0,
-      reservedBy,
-      releasedBy: after?.to ?? Infinity,
-      writtenOffAt,
-      generation,
-      served: Math.max(generation, seen?.served ?? 0),
-    };
+    const releasedBy = after?.to ?? Infinity;
+    const soundAt = seen ? moments[seen.lastSound]!.from : reservedBy;
+    const writtenOffAt = this.declaredOffAt(sled, { reservedBy, soundAt, releasedBy });
+    // One that no snapshot shows came and went between two, around its launch. Only one that was
+    // written off may be launched after its release.
+    const existedAt = Math.min(reservedBy, writtenOffAt);
+    const before = seen ? moments[seen.first - 1] : moments.findLast(({ to }) => to < existedAt);
+    return { reservedAfter: before?.from ?? 0, reservedBy, releasedBy, writtenOffAt };
   }
+
+  /** A mark does not count for a VMM that is seen to have come through it. */
+  private declaredOffAt(
+    sled: string,
+    { reservedBy, soundAt, releasedBy }: Record<'reservedBy' | 'soundAt' | 'releasedBy', number>,
+  ): number {
+    const expunge = this.log.expunges.find(
+      (one) => one.sled === sled && reservedBy <= (one.replacedAt ?? Infinity),
+    );
+    const mark = this.log.marks.find(
+      (one) => one.sled === sled && one.from <= releasedBy && soundAt < one.until,
+    );
+    return Math.min(expunge?.at ?? Infinity, mark?.from ?? Infinity);
+  }
+}
+
+function outcomeOf(last: HistoryEntry | undefined): Pick<Life, 'ended' | 'paused'> {
+  if (last?.event !== 'ended') return {};
+  return last.reason === 'Paused' ? { paused: last } : { ended: last };
+}
+
+/** Infinity while it executes, and 0 if it never has. */
+export function executedUntil({ started, ended, paused }: Life): number {
+  return started ? ((ended ?? paused)?.time ?? Infinity) : 0;
 }
 
 export function describe({ id, instance, sled }: Life): string {

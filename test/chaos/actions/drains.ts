@@ -1,0 +1,173 @@
+// Drains, and the faults of moves. A simulated move takes milliseconds, so chance alone would seldom
+// bring a fault into one. An ambush holds a move at some step, strikes, and lets it go on.
+import type { Faults } from '../../../src/agent/sim-client.js';
+import { sleep } from '../../../src/util/time.js';
+import { sledsToMoveTo } from '../checker/fit.js';
+import { hasLocalDisks } from '../checker/moves.js';
+import { byId, type SledRow, type VmmRow } from '../checker/snapshot.js';
+import { type Action, alone, insist, linger, type Turn } from '../stage.js';
+import { markHost } from './fences.js';
+import { afflict, heal, reboot } from './hosts.js';
+import { OUTAGES } from './outages.js';
+import { trap } from './sleds.js';
+
+/** How long to wait for a move to begin. None may, if its room has been taken meanwhile. */
+const LURK_MS = 4000;
+/** With more at once, their guests would have nowhere to go. */
+const MOST_DRAINS = 2;
+const DRAIN = 'drain of ';
+
+interface Move {
+  readonly source: string;
+  readonly target: string;
+}
+
+type Mishap = (turn: Turn, move: Move) => Promise<unknown>;
+
+/** A sled that no action has in hand, with a guest that could move at once. */
+async function pickSource(turn: Turn): Promise<string | undefined> {
+  const { observer, random, log, sleds, busy } = turn;
+  const now = await observer.snapshot();
+  if (!now || [...busy].filter((key) => key.startsWith(DRAIN)).length >= MOST_DRAINS) return;
+  const canLeave = (vmm: VmmRow) => {
+    const { spec } = log.asks[vmm.config.instance.name]!.at(-1)!;
+    const refuges = hasLocalDisks(vmm) ? [] : sledsToMoveTo(now, vmm, spec);
+    return vmm.state === 'running' && refuges.some((to) => to.id !== vmm.sled_id && !to.problem);
+  };
+  const isFree = ({ name, problem }: SledRow) =>
+    !problem && sleds.includes(name) && !busy.has(name) && !busy.has(`sleds/${name}`);
+  const hosts = now.vmms.filter(canLeave).map(({ sled_id }) => byId(now.sleds, sled_id)!);
+  return random.shuffled(hosts).find(isFree)?.name;
+}
+
+/** The Sled may have been expunged meanwhile. */
+function setPolicy(turn: Turn, sled: string, policy: string) {
+  return insist(turn, () => turn.rig.kube.patch('sleds', sled, { spec: { policy } }), [404, 422]);
+}
+
+function whileDraining(turn: Turn, sled: string, during: () => Promise<void>): Promise<void> {
+  const drain = async () => {
+    await setPolicy(turn, sled, 'Draining');
+    await during();
+    await setPolicy(turn, sled, 'InService');
+  };
+  return alone(turn, `sleds/${sled}`, () => alone(turn, DRAIN + sled, drain));
+}
+
+async function awaitMove({ observer, curtain }: Turn, source: string): Promise<Move | undefined> {
+  const deadline = performance.now() + LURK_MS;
+  while (performance.now() < deadline && !curtain.aborted) {
+    const snapshot = await observer.snapshot();
+    const receiver = snapshot?.vmms.find(
+      ({ role, moved_from }) => role === 'incoming' && moved_from === source,
+    );
+    if (receiver) return { source, target: byId(snapshot!.sleds, receiver.sled_id)!.name };
+    await sleep(150, curtain);
+  }
+  return undefined;
+}
+
+const anEnd = ({ random }: Turn, { source, target }: Move) => random.pick([source, target]);
+
+function outage(name: string): Mishap {
+  const action = OUTAGES.find((one) => one.name === name)!;
+  return (turn) => action.play({ ...turn, did: (target) => turn.did(target, name) });
+}
+
+const cancel: Mishap = async (turn, { source }) => {
+  await setPolicy(turn, source, 'InService');
+  turn.did(source, 'cancelled drain');
+};
+
+const partition: Mishap = async (turn, move) => {
+  const sled = anEnd(turn, move);
+  if (await afflict(turn, sled, { partition: 'drop' })) turn.did(sled, 'partition (drop)');
+};
+
+/** The operator would end the move, but cannot hear how it has ended already. */
+const cancelUnheard: Mishap = async (turn, move) => {
+  await afflict(turn, move.source, { partition: 'drop' });
+  await cancel(turn, move);
+};
+
+const rebootAnEnd: Mishap = async (turn, move) => {
+  const sled = anEnd(turn, move);
+  if (await reboot(turn, sled)) turn.did(sled, 'reboot');
+};
+
+const MISHAPS: [Mishap, number][] = [
+  [cancel, 3],
+  [cancelUnheard, 2],
+  [partition, 3],
+  [rebootAnEnd, 2],
+  [outage('operator SIGKILL'), 2],
+  [outage('operator SIGSTOP'), 1],
+  [outage('database link cut'), 1],
+  [outage('database restart'), 1],
+  [outage('agent restart'), 2],
+  [(turn, move) => markHost(turn, anEnd(turn, move), 'mark a host that is off'), 1],
+  [(turn, move) => markHost(turn, anEnd(turn, move), 'mark a host that is only cut off'), 1],
+];
+
+async function ambush(turn: Turn, move: Move, mishap: Mishap): Promise<void> {
+  const { source, target } = move;
+  // The blow falls while the guest still runs, or once it is held.
+  const isHeld = turn.random.chance(0.5);
+  const faults: Faults = { holdReceives: isHeld, loseHandover: turn.random.chance(0.4) };
+  await afflict(turn, target, faults);
+  if (isHeld) await afflict(turn, source, { holdSends: false });
+  await linger(turn, 0, 300);
+
+  const letGo = async () => {
+    await linger(turn, 0, 1200);
+    await afflict(turn, source, { holdSends: false });
+    await afflict(turn, target, { holdReceives: false });
+    await linger(turn, 500, 1500);
+  };
+  await Promise.all([mishap(turn, move), letGo()]);
+  await heal(turn, target);
+}
+
+function ambushWith([mishap, weight]: [Mishap, number]): Action {
+  return {
+    name: 'ambush',
+    weight,
+    async play(turn) {
+      const source = await pickSource(turn);
+      if (!source) return;
+      await alone(turn, source, async () => {
+        await afflict(turn, source, { holdSends: true });
+        await whileDraining(turn, source, async () => {
+          const move = await awaitMove(turn, source);
+          if (move) await ambush(turn, move, mishap);
+        });
+        await heal(turn, source);
+      });
+    },
+  };
+}
+
+export const DRAINS: Action[] = [
+  {
+    name: 'drain',
+    weight: 2,
+    async play(turn) {
+      const sled = await pickSource(turn);
+      if (!sled) return;
+      await whileDraining(turn, sled, async () => {
+        turn.did(sled);
+        // Some are cancelled the moment that a move is seen.
+        await awaitMove(turn, sled);
+        if (turn.random.chance(0.6)) await linger(turn, 200, 1500);
+      });
+    },
+  },
+];
+
+export const MOVE_FAULTS: Action[] = [
+  ...MISHAPS.map(ambushWith),
+  trap('failing sends', 1, { failSends: 2 }),
+  trap('failing receives', 1, { failReceives: 2 }),
+  trap('lost handovers', 1, { loseHandover: true }),
+  trap('another CPU model', 1, { cpuModel: 'other' }),
+];

@@ -1,0 +1,41 @@
+// In a fleet that has settled no move is under way, and a draining sled is empty or says why not.
+import { loadOf } from './capacity.js';
+import { sledsToMoveTo } from './fit.js';
+import { hasLocalDisks } from './moves.js';
+import { byId, type Tables } from './snapshot.js';
+import { conditionOf } from './view.js';
+
+const NOWHERE = [
+  'NoSledFits',
+  'RequiredSledUnavailable',
+  'TooManyAffinityConstraints',
+  'ConflictingAffinityConstraints',
+];
+
+export function* judgeStay(instance: any, database: Tables): Iterable<string> {
+  const own = database.vmms.filter(({ instance_id }) => instance_id === instance.metadata.uid);
+  for (const { id, role } of own) if (role !== 'active') yield `still has the ${role} VMM ${id}`;
+  if (instance.status.targetSled) yield 'still has a targetSled';
+
+  const [vmm] = own;
+  const moving = conditionOf(instance, 'Moving');
+  const said = moving ? `Moving=${moving.status} (${moving.reason})` : 'no Moving condition';
+  if (!vmm || byId(database.sleds, vmm.sled_id)?.policy !== 'Draining') {
+    if (moving) yield `has ${said}, but is on no draining sled`;
+    return;
+  }
+  const [refuge] = hasLocalDisks(vmm) ? [] : sledsToMoveTo(database, vmm, instance.spec);
+  const truths = hasLocalDisks(vmm) ? ['LocalDisks'] : NOWHERE;
+  if (refuge) yield `has ${said}, but could move to ${refuge.name}`;
+  else if (moving?.status !== 'False' || !truths.includes(moving.reason))
+    yield `has ${said}, which is not why it stays`;
+}
+
+export function* judgeDrained(sled: any, database: Tables): Iterable<string> {
+  const isEmpty = loadOf(database, sled.metadata.uid).vmms.length === 0;
+  const whileDraining = isEmpty ? 'True (Drained)' : 'False (DrainBlocked)';
+  const truth = sled.spec.policy === 'Draining' ? whileDraining : 'absent';
+  const drained = conditionOf(sled, 'Drained');
+  const said = drained ? `${drained.status} (${drained.reason})` : 'absent';
+  if (said !== truth) yield `has Drained ${said}, not ${truth}`;
+}
