@@ -63,7 +63,7 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     expect(dev.output).toContain(`Resume it with --driver ${first}`);
   });
 
-  test('boots guests, leaves nothing at Ctrl-C, and resumes with their disks, after a SIGKILL too', async () => {
+  test('boots and moves guests, leaves nothing at Ctrl-C, and resumes with their disks, after a SIGKILL too', async () => {
     const dir = join(bench.root, "real, 'odd' fleet");
     const sledyard = (args: string[], stdin?: string) =>
       run({ command: process.execPath, args: [CLI_FILE, ...args, '--dir', dir] }, { stdin });
@@ -96,6 +96,22 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     const [, ping] = /echo '(ping .*)' \| .* console default\/web-0/.exec(first.dev.output)!;
     await sledyard(['console', 'web-0'], `${ping}\n`);
     await prints('web-0', 'bytes from 10.0.0.');
+    const sledOf = (name: string) =>
+      first.kubectl(['get', 'instance', name, '-o', 'jsonpath={.status.sled}']);
+    const drained = await sledOf('web-0');
+    const setPolicy = (policy: string) =>
+      first.kubectl([
+        'patch',
+        'sled',
+        drained,
+        '--type=merge',
+        `-p={"spec":{"policy":"${policy}"}}`,
+      ]);
+    await setPolicy('Draining');
+    await eventually(async () => expect(await sledOf('web-0')).not.toBe(drained));
+    await allRun(first);
+    await prints('web-0', 'bytes from 10.0.0.');
+    await setPolicy('InService');
     // One guest is enough from here on.
     await first.kubectl(['delete', 'instance', 'web-0', 'web-1']);
 

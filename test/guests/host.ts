@@ -21,6 +21,12 @@ export async function startHost({ name, namespace, dir, startAgent }: QemuSled) 
   const ownLinks = await links();
   const qemus = () => guestsUnder(dir);
 
+  async function killAgent() {
+    const stopping = agent.stop();
+    process.kill(agent.pid!, 'SIGKILL');
+    await stopping;
+  }
+
   return {
     name,
     namespace,
@@ -28,11 +34,10 @@ export async function startHost({ name, namespace, dir, startAgent }: QemuSled) 
     /** Runs a command in its network namespace. */
     exec,
     qemuOf: async (vmm: string) => (await qemus()).find((one) => one.dir.includes(vmm))!.id,
+    killAgent,
     /** The agent and every guest end at once, with no goodbye. */
     async powerOff() {
-      const stopping = agent.stop();
-      process.kill(agent.pid!, 'SIGKILL');
-      await stopping;
+      await killAgent();
       await Promise.all((await qemus()).map(({ id }) => destroy(id)));
     },
     async powerOn() {

@@ -5,6 +5,7 @@ import { dirname } from 'node:path';
 import { afterAll, beforeAll, expect } from 'vitest';
 import { AgentClient } from '../../src/agent/client.js';
 import { readCredentials } from '../../src/agent/credentials.js';
+import type { OperatorFlags } from '../../src/cli/operator-flags.js';
 import { fleetPaths } from '../../src/dev/fleet-dir.js';
 import { buildTestGuest, type GuestFile, TEST_GUEST_ARGS } from '../../src/dev/guest/index.js';
 import { createQemuSleds, fileUrl } from '../../src/dev/qemu/sleds.js';
@@ -24,6 +25,7 @@ export interface RigOptions {
   /** Each also has its name as the label `host`. */
   readonly sleds: string[];
   readonly agentArgs?: string[];
+  readonly operatorFlags?: Partial<OperatorFlags>;
 }
 
 /** One rig for the enclosing suite. Call the result inside a test or a hook. */
@@ -63,7 +65,13 @@ async function startRig(supervisor: Supervisor, dir: string, options: RigOptions
   const started = await allOrFirstFailure(sleds.map(startHost));
   const hosts = Object.fromEntries(started.map((host) => [host.name, host]));
 
-  fleet.startOperator({ tlsCa: ca, tlsCert: cert, tlsKey: key, agentTimeout: 60_000 });
+  fleet.startOperator({
+    tlsCa: ca,
+    tlsCert: cert,
+    tlsKey: key,
+    agentTimeout: 60_000,
+    ...options.operatorFlags,
+  });
   supervisor.defer(fleet.stopOperators);
   const admin = fleet.within('default');
   const capacity = { cpus: 16, memory: '4Gi' };

@@ -55,6 +55,8 @@ export async function createQemuSleds(
       '--pool=local=pool:100Gi',
       `--shared-dir=${paths.shared}`,
       `--tunnel-address=${namespace.ipv4}`,
+      // The agent's own address is on this machine's loopback, which the other sleds cannot reach.
+      `--migration-address=${namespace.ipv4}`,
       ...imageDirs.map((each) => `--image-source=${fileUrl(each)}`),
       ...args,
     ];

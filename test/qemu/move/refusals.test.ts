@@ -76,9 +76,9 @@ it('refuses a guest that it cannot take, says why, and keeps nothing of it', asy
   for (const [cause, sections, config, changes] of cases) {
     const request = { config: guestConfig(config), platform: { ...platform, ...changes } };
     const stream = Readable.from(streamOf(sections));
-    await expect(site.host().receive!(randomUUID(), request, stream, never())).rejects.toThrow(
-      cause,
-    );
+    await expect
+      .soft(site.host().receive!(randomUUID(), request, stream, never()))
+      .rejects.toThrow(cause);
     expect(await site.holdings()).toEqual(NOTHING);
     expect([...plugged]).toEqual([]);
   }
