@@ -81,6 +81,29 @@ it('finishes destroying a disk when the call is repeated after a failure', async
   expect((await client.inventory(sled)).disks).toEqual([]);
 });
 
+it('lets no host tidy away a VMM that is yet to be adopted', async () => {
+  const tidied = new Bell();
+  const ids: string[] = [];
+  const verdicts: boolean[] = [];
+  const openDriver = simWith((host) => ({
+    async adopt(id) {
+      const exit = { reason: 'Crashed', message: '' } as const;
+      if (id === ids[0]) return { exited: Promise.resolve(exit), stop: () => undefined };
+      await tidied.next();
+      return host.adopt(id);
+    },
+    tidy(isLive) {
+      verdicts.push(isLive(ids[1]!));
+      tidied.ring();
+      return Promise.resolve();
+    },
+  }));
+  const { agent, run } = await setUp({ openDriver });
+  ids.push(await run(), await run());
+  await agent.restart();
+  expect(verdicts).toEqual([true, true]);
+});
+
 it('lets a single host be only one sled', async () => {
   const { client, sled } = await setUp({
     openDriver: async (context) => ({

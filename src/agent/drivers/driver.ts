@@ -51,7 +51,7 @@ export interface Host {
   /**
    * Reads what a `send` wrote, and resolves with the whole guest held. It creates no disk. A
    * rejection promises that nothing is left. `stopped` aborts if the VMM is no longer wanted.
-   * The sender begins at the first read, so whatever is slow, such as a download, belongs before it.
+   * The sender begins at the first read, so whatever may take minutes belongs before it.
    */
   receive(
     id: string,

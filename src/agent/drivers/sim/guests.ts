@@ -63,7 +63,10 @@ export class Guests {
     if (!guest) return;
     if (!this.machine.guests.has(id)) {
       const conflict = this.lockConflict(guest.config);
-      if (conflict) return this.end(id, 'Crashed', conflict);
+      if (conflict) {
+        this.end(id, 'Crashed', conflict);
+        return;
+      }
       this.note({ ...guest, event: 'started', cause: guest.from ? 'migrated' : 'resumed' });
     }
     this.unhold(id);

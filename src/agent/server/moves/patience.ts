@@ -4,7 +4,7 @@ export interface Patience {
   readonly senderMs: number;
   /** For a connection and its handshake. */
   readonly connectMs: number;
-  /** For the receiver to begin reading. It may have to fetch a kernel first. */
+  /** For the receiver to begin reading. Nothing is sent until then, so this can be long. */
   readonly prepareMs: number;
   /** For the next bytes of the guest. */
   readonly stallMs: number;
