@@ -6,7 +6,7 @@ import { parseDuration } from './options.js';
 const NO_LIMIT_MS = 2 ** 31 - 1;
 
 const SWITCH_WITH_VALUE =
-  /^(--wait|--all|--all-namespaces|-A|--recursive|-R|--insecure-skip-tls-verify)=(true|false)$/i;
+  /^(--wait|--cancel|--dry-run|--all|--all-namespaces|-A|--recursive|-R|--insecure-skip-tls-verify)=(true|false)$/i;
 
 export function addKubectlFlags(program: Command): void {
   program
@@ -45,6 +45,8 @@ export function timeoutFlag(name: string, description: string, initial: string):
 /** Rewrites the spellings that kubectl takes and commander does not: `-o=json`, `--wait=false`. */
 export function inCommanderStyle(args: readonly string[]): string[] {
   return args.flatMap((arg) => {
+    if (/^--dry-run=(client|server)$/.test(arg)) return '--dry-run';
+    if (arg === '--dry-run=none') return [];
     const [, name, value] = SWITCH_WITH_VALUE.exec(arg) ?? [];
     if (name === undefined) return /^-[a-z]=/.test(arg) ? [arg.slice(0, 2), arg.slice(3)] : arg;
     if (value?.toLowerCase() === 'true') return name;

@@ -2,6 +2,7 @@
 // `kubectl sledyard`. kubectl finds it on PATH by the name kubectl-sledyard.
 import { Command, Option } from 'commander';
 import { STRATEGIES } from '../placement/model.js';
+import type { DrainFlags } from '../plugin/drain/command.js';
 import type { PlanFlags } from '../plugin/plan/command.js';
 import type { PowerFlags } from '../plugin/power/command.js';
 import type { Action } from '../plugin/power/rules.js';
@@ -15,7 +16,9 @@ const SELECTOR = '-l, --selector <labels>';
 
 // Each command loads its code only when it runs, so that --help does not wait for it.
 const program = new Command('kubectl sledyard')
-  .description('See what a Sledyard fleet holds, plan a manifest, and start or stop instances.')
+  .description(
+    'See what a Sledyard fleet holds, plan a manifest, start or stop instances, and drain sleds.',
+  )
   .configureHelp({ showGlobalOptions: true });
 addKubectlFlags(program);
 
@@ -39,11 +42,7 @@ program
   )
   .option('-R, --recursive', 'read directories to any depth')
   .option(SELECTOR, 'plan only the objects with these labels')
-  .addOption(
-    new Option('--placement-strategy <strategy>', "the operator's flag of this name")
-      .choices(STRATEGIES)
-      .default('spread'),
-  )
+  .addOption(strategyFlag())
   .action(async (flags: PlanFlags) => {
     const { plan } = await import('../plugin/plan/command.js');
     await run((session) => plan(session, flags));
@@ -53,17 +52,42 @@ addPowerCommand('start', 'start instances that were stopped, have failed or shut
 addPowerCommand('stop', 'stop instances, which keep their addresses and disks');
 addPowerCommand('restart', 'stop instances and start them anew, with any edits that wait');
 
+waitingCommand('drain')
+  .description("move a sled's instances to other sleds while they run")
+  .argument('<sled>', 'the sled')
+  .option('--cancel', 'put the sled back in service')
+  .addOption(
+    new Option('--dry-run', 'say where each instance would go, and change nothing').conflicts(
+      'cancel',
+    ),
+  )
+  .addOption(strategyFlag())
+  .action(async (name: string, flags: DrainFlags) => {
+    const { drain } = await import('../plugin/drain/command.js');
+    await run((session) => drain(session, name, flags));
+  });
+
+function strategyFlag(): Option {
+  return new Option('--placement-strategy <strategy>', "the operator's flag of this name")
+    .choices(STRATEGIES)
+    .default('spread');
+}
+
+function waitingCommand(name: string): Command {
+  return program
+    .command(name)
+    .option('--wait', 'wait for the outcome; --wait=false does not', true)
+    .addOption(new Option('--no-wait').hideHelp())
+    .addOption(timeoutFlag('--timeout', 'how long to wait', '5m'));
+}
+
 function addPowerCommand(action: Action, description: string): void {
-  program
-    .command(action)
+  waitingCommand(action)
     .description(description)
     .argument('[name...]', 'the instances')
     .option(SELECTOR, 'choose instances by label')
     .option('--all', 'choose every instance in the namespace')
     .option(ALL_NAMESPACES, 'with -l or --all, choose from every namespace')
-    .option('--wait', 'wait for the outcome; --wait=false does not', true)
-    .addOption(new Option('--no-wait').hideHelp())
-    .addOption(timeoutFlag('--timeout', 'how long to wait', '5m'))
     .action(async (names: string[], flags: PowerFlags) => {
       const { power } = await import('../plugin/power/command.js');
       await run((session) => power(session, action, names, flags));

@@ -1,5 +1,6 @@
 // Small questions about objects, which several commands ask.
 import type { Condition } from '../api/conditions.js';
+import type { Instance } from '../api/instance.js';
 import { parseMiB } from '../api/quantity.js';
 import type { Sled } from '../api/sled.js';
 import type { ObjectName } from '../kube/resource.js';
@@ -16,6 +17,15 @@ export function conditionOf(
   return status.conditions.find((condition) => condition.type === type);
 }
 
+/** A guest runs on while it moves. */
+export function isRunning({ status }: Instance): boolean {
+  return status.state === 'Running' || status.state === 'Migrating';
+}
+
+export function isFenced(sled: Sled): boolean {
+  return conditionOf(sled, 'Fenced')?.status === 'True';
+}
+
 const NOTHING = { cpus: 0, memory: '0', pools: [] };
 
 /** What placement knows of a sled, as its status last reported it. */
@@ -28,7 +38,10 @@ export function loadOf(sled: Sled): SledLoad {
     labels: metadata.labels,
     policy: spec.policy,
     deleting: metadata.deletionTimestamp !== undefined,
-    reachable: conditionOf(sled, 'Reachable')?.status === 'True',
+    reachable: conditionOf(sled, 'Reachable')?.status === 'True' && !isFenced(sled),
+    cordoned: status.cordoned,
+    accelerator: status.accelerator,
+    accepts: status.accepts,
     cpus: capacity.cpus,
     memoryMiB: parseMiB(capacity.memory),
     vmmOverheadMiB: parseMiB(status.vmmOverhead ?? 0),

@@ -18,6 +18,8 @@ export interface Session {
   readonly isNamespaceExplicit: boolean;
   /** Prints a line at once, where it will not spoil the JSON. */
   readonly progress: (line: string) => void;
+  /** Leaves a last word for Ctrl-C. */
+  readonly onInterrupt: (line: string) => void;
 }
 
 export interface Report {
@@ -49,6 +51,7 @@ export async function runInSession(
       namespace: flags.namespace || client.namespace || 'default',
       isNamespaceExplicit: Boolean(flags.namespace),
       progress: asJson ? console.error : console.log,
+      onInterrupt,
     });
     if (asJson) console.log(JSON.stringify({ ok, ...json, notes }, undefined, 2));
     else if (text !== '') console.log(text);
@@ -61,4 +64,12 @@ export async function runInSession(
   } finally {
     client.close();
   }
+}
+
+function onInterrupt(line: string): void {
+  process.once('SIGINT', () => {
+    console.error(`\n${line}`);
+    // A shell breaks out of a loop only if the command died of the signal.
+    process.kill(process.pid, 'SIGINT');
+  });
 }

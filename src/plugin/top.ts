@@ -8,7 +8,7 @@ import { Resource } from '../kube/resource.js';
 import { UserError } from '../util/errors.js';
 import { formatTable } from '../util/table.js';
 import { explainRefusal, listIfAllowed } from './failures.js';
-import { conditionOf, loadOf } from './objects.js';
+import { conditionOf, isFenced, loadOf } from './objects.js';
 import type { Report, Session } from './session.js';
 
 export interface TopFlags {
@@ -53,6 +53,8 @@ function sledJson(sled: Sled): object {
     name: load.name,
     policy: load.policy,
     reachable: load.reachable,
+    cordoned: load.cordoned ?? false,
+    fenced: isFenced(sled),
     instances: sled.status.instances ?? 0,
     cpus: { allocated: load.usedCpus, total: load.cpus },
     memoryMiB: { allocated: load.usedMemoryMiB, total: load.memoryMiB },
@@ -89,7 +91,9 @@ function sledTable(sleds: readonly Sled[]): string {
     return [
       [
         load.name,
-        load.policy,
+        [load.policy, load.cordoned && 'Cordoned', isFenced(sled) && 'Fenced']
+          .filter(Boolean)
+          .join(),
         conditionOf(sled, 'Reachable')?.status ?? 'Unknown',
         String(sled.status.instances ?? 0),
         `${bar(load.usedCpus, load.cpus)} ${load.usedCpus}/${load.cpus}`,

@@ -34,7 +34,7 @@ export async function installPlugin({ dir, kubeconfig }: TestControlPlane) {
     const ended = new Promise<{ code: number | null; out: string; err: string }>((resolve) => {
       child.on('close', (code) => resolve({ code, ...output }));
     });
-    return { output, ended };
+    return { output, ended, interrupt: () => child.kill('SIGINT') };
   }
 
   const run = (args: string[], options?: Options) => start(args, options).ended;

@@ -75,8 +75,11 @@ function summaryOf(forecast: Forecast): string {
   switch (forecast.outcome) {
     case 'Starts':
     case 'Restarts':
-    case 'Stays':
       return `${forecast.outcome.toLowerCase()} on ${forecast.sled}`;
+    case 'Stays':
+      return forecast.targetSled
+        ? `is moving from ${forecast.sled} to ${forecast.targetSled}`
+        : `stays on ${forecast.sled}`;
     case 'Stopped':
       return 'stopped';
     case 'Blocked':

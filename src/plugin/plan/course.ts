@@ -1,7 +1,7 @@
 // What applying an instance would set going, before any question of room.
 import type { Instance } from '../../api/instance.js';
 import type { Snapshot } from '../../placement/model.js';
-import { conditionOf } from '../objects.js';
+import { conditionOf, isRunning } from '../objects.js';
 
 export type Course =
   /** `restart` gives up a reservation before it seeks one. */
@@ -31,8 +31,7 @@ export function courseOf(next: Instance, live: Instance | undefined, snapshot: S
 function unaskedCourse(live: Instance): Course | undefined {
   if (conditionOf(live, 'Ready')?.reason === 'GuestShutdown')
     return rest(live, 'GuestShutdown', 'The guest shut itself down.');
-  const { state } = live.status;
-  return state === 'Running' || state === 'Starting' ? { kind: 'stay' } : undefined;
+  return isRunning(live) || live.status.state === 'Starting' ? { kind: 'stay' } : undefined;
 }
 
 function restartsUnaided(next: Instance, live: Instance): boolean {

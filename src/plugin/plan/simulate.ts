@@ -15,7 +15,7 @@ import { conditionOf, keyOf } from '../objects.js';
 import { type Addressing, planAddresses } from './addresses.js';
 import { type Course, courseOf } from './course.js';
 import { recordOf, release, snapshotOf } from './snapshot.js';
-import type { World } from './world.js';
+import { afterApply, type World } from './world.js';
 
 export type Fate =
   | {
@@ -23,7 +23,7 @@ export type Fate =
       readonly sled: string;
       readonly pools: Record<string, string>;
     }
-  | { readonly outcome: 'Stays'; readonly sled: string }
+  | { readonly outcome: 'Stays'; readonly sled: string; readonly targetSled?: string }
   | { readonly outcome: 'Stopped' }
   | {
       readonly outcome: 'Blocked';
@@ -57,7 +57,11 @@ export function simulate(world: World, strategy: Strategy, notes: string[]): For
   const leaving = subjects.filter(isLeaving);
   leaving.forEach(giveBack);
 
-  notes.push(...subjects.flatMap(doubtsAbout), ...noteOnRivals(world, leaving));
+  notes.push(
+    ...subjects.flatMap(doubtsAbout),
+    ...notesOnDrains(world),
+    ...noteOnRivals(world, leaving),
+  );
   return subjects.map((subject) => {
     const { namespace, name } = subject.next.metadata;
     const first = early.get(subject);
@@ -93,7 +97,7 @@ function isLeaving({ course, refusal }: Subject): boolean {
 function decide(snapshot: Snapshot, subject: Subject, strategy: Strategy): Fate {
   const { next, live, course, refusal, interfaces } = subject;
   if (course.kind === 'stop') return { outcome: 'Stopped' };
-  if (course.kind === 'stay') return { outcome: 'Stays', sled: live?.status.sled ?? '' };
+  if (course.kind === 'stay') return stays(live);
   const hold = course.kind === 'rest' ? course : refusal;
   if (hold) return { outcome: 'Blocked', reason: hold.reason, message: hold.message, sleds: [] };
 
@@ -105,6 +109,11 @@ function decide(snapshot: Snapshot, subject: Subject, strategy: Strategy): Fate 
     sled: charge(snapshot, demand, choice).name,
     pools: Object.fromEntries(choice.pools),
   };
+}
+
+function stays(live: Instance | undefined): Fate {
+  const { sled = '', targetSled } = live?.status ?? {};
+  return { outcome: 'Stays', sled, targetSled };
 }
 
 function blocked(snapshot: Snapshot, demand: Demand, { reason, message }: Unplaceable): Fate {
@@ -146,4 +155,16 @@ function noteOnRivals({ instances, sleds }: World, leaving: readonly Subject[]):
   return [
     `${count(rivals.length, 'instance')} outside the manifest would seek room too, and may take it first.`,
   ];
+}
+
+/** The moves off a draining sled take room, at times that no plan can know. */
+function notesOnDrains({ sleds }: World): string[] {
+  return afterApply(sleds)
+    .filter(
+      (sled) => sled.spec.policy === 'Draining' && sleds.live.get(keyOf(sled))?.status.instances,
+    )
+    .map(
+      ({ metadata: { name } }) =>
+        `The instances of sled ${name} will move, and may take room first. See kubectl sledyard drain ${name} --dry-run.`,
+    );
 }

@@ -20,12 +20,18 @@ export function snapshotOf(world: World, notes: string[]): Snapshot {
   const snapshot = { sleds, groups: new Map(groups) };
   const byName = keyBy(sleds, ({ name }) => name);
   for (const live of world.instances.live.values()) {
-    const sled = byName.get(live.status.sled ?? '');
     // Membership follows the spec at once, even while the guest runs.
     const member = world.instances.edits.get(keyOf(live)) ?? live;
-    if (sled && sled.policy !== 'Expunged') countPeer(snapshot, member, sled, 1);
+    for (const sled of reservationsOf(live).map((name) => byName.get(name))) {
+      if (sled && sled.policy !== 'Expunged') countPeer(snapshot, member, sled, 1);
+    }
   }
   return snapshot;
+}
+
+/** The sleds on which it holds room: two while it moves. */
+function reservationsOf({ status }: Instance): string[] {
+  return [status.sled ?? [], status.targetSled ?? []].flat();
 }
 
 function editedLoad(sled: Sled, world: World, notes: string[]): SledLoad {
@@ -80,7 +86,7 @@ function countPeer(snapshot: Snapshot, member: Instance, sled: SledLoad, change:
   }
 }
 
-/** Gives back the reservation of `live`, and the space of the disks that `next` drops. */
+/** Gives back the reservations of `live`, and the space of the disks that `next` drops. */
 export function release(snapshot: Snapshot, live: Instance, next: Instance): void {
   const sledNamed = (name?: string): SledLoad | undefined =>
     snapshot.sleds.find((sled) => sled.name === name && sled.policy !== 'Expunged');
@@ -89,8 +95,13 @@ export function release(snapshot: Snapshot, live: Instance, next: Instance): voi
     const pool = sledNamed(disk.sled)?.pools.find(({ name }) => name === disk.pool);
     if (pool) pool.usedMiB -= parseMiB(disk.size);
   }
-  const sled = sledNamed(live.status.sled);
-  if (!sled) return;
+  for (const sled of reservationsOf(live).map(sledNamed)) {
+    if (sled) vacate(snapshot, sled, live, next);
+  }
+}
+
+/** Gives back one reservation of `live`, which counts in the groups of `next`. */
+export function vacate(snapshot: Snapshot, sled: SledLoad, live: Instance, next = live): void {
   const memoryMiB = parseMiB(live.spec.memory) + sled.vmmOverheadMiB;
   sled.usedCpus = Math.max(0, sled.usedCpus - live.spec.cpus);
   sled.usedMemoryMiB = Math.max(0, sled.usedMemoryMiB - memoryMiB);

@@ -7,9 +7,10 @@ import { UserError } from '../../util/errors.js';
 import { list } from '../failures.js';
 import { keyOf } from '../objects.js';
 import type { Report, Session } from '../session.js';
+import { failure, REQUESTED } from '../verdict.js';
 import { type Errand, follow } from './follow.js';
 import { request } from './request.js';
-import { type Action, failure, type Verdict } from './rules.js';
+import type { Action } from './rules.js';
 
 export interface PowerFlags {
   readonly selector?: string;
@@ -18,8 +19,6 @@ export interface PowerFlags {
   readonly wait: boolean;
   readonly timeout: number;
 }
-
-const REQUESTED: Verdict = { ok: true, reason: 'Requested', message: 'The spec is patched.' };
 
 /** What `kubectl get -o name` and its like put before a name. */
 const KIND_PREFIX = /^(inst|instances?)(\.sledyard\.io)?\//i;
@@ -35,7 +34,7 @@ export async function power(
   const namespace = flags.allNamespaces ? undefined : home;
   const fieldSelector = names.length === 1 ? names.map(nameSelector).join() : undefined;
   const instances = new Resource(client, KINDS.instance, { namespace, fieldSelector });
-  const { items, resourceVersion: since } = await list(
+  const since = await list(
     // The watch goes without the labels, or losing one would look like being deleted.
     new Resource(client, KINDS.instance, {
       namespace,
@@ -43,6 +42,7 @@ export async function power(
       labelSelector: flags.selector,
     }),
   );
+  const { items } = since;
   const byName = keyBy(items, ({ metadata }) => metadata.name);
   const chosen = names.length > 0 ? names.flatMap((name) => byName.get(name) ?? []) : items;
 

@@ -4,7 +4,8 @@ import { ApiError, hasStatus } from '../../kube/errors.js';
 import type { Resource } from '../../kube/resource.js';
 import { backoffMs, sleep } from '../../util/time.js';
 import { explainRefusal } from '../failures.js';
-import { type Action, editFor, failure, type Verdict, whyNot } from './rules.js';
+import { failure, type Verdict } from '../verdict.js';
+import { type Action, editFor, whyNot } from './rules.js';
 
 const ATTEMPTS = 20;
 const BACKOFF = { firstMs: 10, maxMs: 500 };

@@ -1,18 +1,9 @@
 // What start, stop and restart ask of an instance, and when they have their answer.
 import type { Instance, InstanceSpec } from '../../api/instance.js';
-import { conditionOf } from '../objects.js';
+import { conditionOf, isRunning } from '../objects.js';
+import { failure, type Verdict } from '../verdict.js';
 
 export type Action = 'start' | 'stop' | 'restart';
-
-export interface Verdict {
-  readonly ok: boolean;
-  readonly reason: string;
-  readonly message: string;
-}
-
-export function failure(reason: string, message: string): Verdict {
-  return { ok: false, reason, message };
-}
 
 export function whyNot(action: Action, { metadata, spec }: Instance): Verdict | undefined {
   if (metadata.deletionTimestamp !== undefined) return failure('Deleting', 'It is being deleted.');
@@ -66,9 +57,9 @@ export function judge(action: Action, asked: Instance, now: Instance): Verdict |
 }
 
 function hasArrived(action: Action, asked: Instance, now: Instance): boolean {
-  const { state, vmm } = now.status;
+  const { state, vmm, lastExit } = now.status;
   if (action === 'stop') return state === 'Stopped';
-  if (state !== 'Running' || conditionOf(now, 'Reachable')?.status === 'False') return false;
-  // A restart that lacks its addresses is put off, and the old VMM runs on.
-  return action === 'start' || vmm !== asked.status.vmm;
+  if (!isRunning(now) || conditionOf(now, 'Reachable')?.status === 'False') return false;
+  // A restart that lacks its addresses is put off, and the old guest runs on, or even moves.
+  return action === 'start' || (vmm !== asked.status.vmm && lastExit?.reason !== 'Migrated');
 }

@@ -1,0 +1,93 @@
+// `kubectl sledyard drain`.
+import { KINDS } from '../../api/kinds.js';
+import { count } from '../../api/prose.js';
+import type { Sled, SledPolicy } from '../../api/sled.js';
+import { nameSelector, Resource } from '../../kube/resource.js';
+import type { Strategy } from '../../placement/model.js';
+import { UserError } from '../../util/errors.js';
+import { list } from '../failures.js';
+import type { Report, Session } from '../session.js';
+import { REQUESTED, type Verdict } from '../verdict.js';
+import { follow } from './follow.js';
+import type { Entry } from './journal.js';
+import { planDrain } from './plan.js';
+import { howToCancel } from './rules.js';
+
+export interface DrainFlags {
+  readonly cancel?: boolean;
+  readonly dryRun?: boolean;
+  readonly placementStrategy: Strategy;
+  readonly wait: boolean;
+  readonly timeout: number;
+}
+
+/** What `kubectl get -o name` and its like put before a name. */
+const KIND_PREFIX = /^sleds?(\.sledyard\.io)?\//i;
+
+export async function drain(session: Session, arg: string, flags: DrainFlags): Promise<Report> {
+  const { client, progress } = session;
+  const name = arg.replace(KIND_PREFIX, '');
+  const sleds = new Resource(client, KINDS.sled, { fieldSelector: nameSelector(name) });
+  const listing = await list(sleds);
+  const [sled] = listing.items;
+  if (!sled) throw new UserError(`There is no sled ${name}. kubectl sledyard top lists them.`);
+  if (sled.spec.policy === 'Expunged')
+    throw new UserError(
+      `Sled ${name} is expunged, which is final. Its instances have been written off.`,
+    );
+  if (flags.dryRun) return planDrain(session, sled, flags.placementStrategy);
+  if (flags.cancel) return cancel(session, sled);
+  if (!flags.wait) {
+    await setPolicy(session, sled, 'Draining');
+    progress(`${name}: drain requested.`);
+    return reportOf(name, REQUESTED);
+  }
+
+  // Listed first, so that nothing is changed by someone who may not follow it.
+  const instances = new Resource(client, KINDS.instance, { fieldSelector: `status.sled=${name}` });
+  const since = { sleds: listing, instances: await list(instances) };
+  const asked = await setPolicy(session, sled, 'Draining');
+  session.onInterrupt(howToCancel(name));
+  progress(`${name}: draining, with ${count(since.instances.items.length, 'instance')}.`);
+  const outcome = await follow({
+    asked,
+    sleds,
+    instances,
+    since,
+    timeoutMs: flags.timeout,
+    progress,
+  });
+  if (outcome.ok) progress(`${name}: drained.`);
+  return reportOf(name, outcome);
+}
+
+async function cancel(session: Session, sled: Sled): Promise<Report> {
+  const { name } = sled.metadata;
+  await setPolicy(session, sled, 'InService');
+  session.progress(
+    sled.spec.policy === 'Draining'
+      ? `${name}: drain cancelled. It is InService, and what has moved stays where it is.`
+      : `${name}: it was ${sled.spec.policy}, not Draining. It is InService.`,
+  );
+  return reportOf(name, REQUESTED);
+}
+
+/** Its status changes too often for a version to guard this. The UID guards against a namesake. */
+async function setPolicy({ client }: Session, sled: Sled, policy: SledPolicy): Promise<Sled> {
+  const path = new Resource(client, KINDS.sled).objectPath(sled);
+  const body = { metadata: { uid: sled.metadata.uid }, spec: { policy } };
+  return KINDS.sled.schema.parse(await client.request({ method: 'PATCH', path, body }));
+}
+
+function reportOf(sled: string, outcome: Verdict & { instances?: readonly Entry[] }): Report {
+  const { ok, reason, message, instances = [] } = outcome;
+  const stragglers = (reason === 'DrainBlocked' ? instances : [])
+    .filter((one) => one.outcome === 'Stays')
+    .map((one) => `${one.namespace}/${one.name}: ${one.reason ?? ''}: ${one.message ?? ''}`);
+  return {
+    ok,
+    json: { sled, reason, message, instances },
+    text: '',
+    errors: ok ? [] : [...stragglers, `${sled}: ${reason}: ${message}`],
+  };
+}

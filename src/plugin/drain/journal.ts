@@ -1,0 +1,87 @@
+// What has become of each instance of a draining sled, told as it changes.
+import type { Instance } from '../../api/instance.js';
+import type { Resource } from '../../kube/resource.js';
+import { conditionOf, keyOf } from '../objects.js';
+import { describeProgress } from './rules.js';
+
+export interface Entry {
+  readonly namespace: string;
+  readonly name: string;
+  /** `Left` is any other way off the sled: a stop, a restart, a failure or a deletion. */
+  readonly outcome: 'Moved' | 'Left' | 'Moving' | 'Stays';
+  /** Where it is now. */
+  readonly sled?: string;
+  readonly targetSled?: string;
+  readonly reason?: string;
+  readonly message?: string;
+}
+
+export class Journal {
+  private readonly present = new Map<string, Instance>();
+  private readonly entries = new Map<string, Entry>();
+  private readonly shown = new Map<string, string>();
+  private lookUps = Promise.resolve();
+
+  constructor(
+    private readonly instances: Resource<Instance>,
+    private readonly progress: (line: string) => void,
+  ) {}
+
+  /** The instances that are still on the sled. */
+  get remaining(): Instance[] {
+    return [...this.present.values()];
+  }
+
+  /** Takes no instance for one that has left. */
+  see(uid: string, instance: Instance | undefined): void {
+    if (instance) {
+      this.present.set(uid, instance);
+      this.note(instance, entryOf(instance), describeProgress(instance));
+      return;
+    }
+    const last = this.present.get(uid);
+    this.present.delete(uid);
+    if (last) this.lookUps = this.lookUps.then(() => this.noteDeparture(last));
+  }
+
+  async close(): Promise<Entry[]> {
+    await this.lookUps;
+    return [...this.entries.values()];
+  }
+
+  /** A watch of one sled's instances does not say where one has gone. */
+  private async noteDeparture(last: Instance): Promise<void> {
+    const { namespace, name, uid } = last.metadata;
+    const left = { namespace, name, outcome: 'Left' } as const;
+    const read = await this.instances.readLive(last.metadata).catch(() => undefined);
+    if (read?.object?.metadata.uid !== uid) {
+      this.note(last, left, read ? 'deleted.' : 'has left.');
+      return;
+    }
+    const { state = 'Pending', sled, lastExit } = read.object.status;
+    if (sled !== undefined && lastExit?.reason === 'Migrated')
+      this.note(last, { ...left, outcome: 'Moved', sled }, `moved to ${sled}.`);
+    else
+      this.note(
+        last,
+        { ...left, sled },
+        `left without a move, and is ${state}${sled ? ` on ${sled}` : ''}.`,
+      );
+  }
+
+  private note(instance: Instance, entry: Entry, line: string | undefined): void {
+    const { uid } = instance.metadata;
+    this.entries.set(uid, entry);
+    if (line === undefined || line === this.shown.get(uid)) return;
+    this.shown.set(uid, line);
+    this.progress(`${keyOf(instance)}: ${line}`);
+  }
+}
+
+function entryOf(instance: Instance): Entry {
+  const { namespace, name } = instance.metadata;
+  const { sled, targetSled } = instance.status;
+  const { status, reason, message } = conditionOf(instance, 'Moving') ?? {};
+  const outcome = status === 'True' && targetSled ? 'Moving' : 'Stays';
+  return { namespace, name, outcome, sled, targetSled, reason, message };
+}

@@ -1,0 +1,102 @@
+// `kubectl sledyard drain --dry-run`.
+import type { Instance } from '../../api/instance.js';
+import { KINDS } from '../../api/kinds.js';
+import { listSome } from '../../api/prose.js';
+import type { Sled } from '../../api/sled.js';
+import { type Kind, type KubeObject, Resource } from '../../kube/resource.js';
+import type { Strategy } from '../../placement/model.js';
+import { keyBy } from '../../util/collections.js';
+import { UserError } from '../../util/errors.js';
+import { formatTable } from '../../util/table.js';
+import { list } from '../failures.js';
+import { conditionOf, keyOf } from '../objects.js';
+import { snapshotOf } from '../plan/snapshot.js';
+import type { Objects, World } from '../plan/world.js';
+import type { Report, Session } from '../session.js';
+import { type Forecast, simulateDrain } from './simulate.js';
+
+export async function planDrain(session: Session, sled: Sled, strategy: Strategy): Promise<Report> {
+  const { name } = sled.metadata;
+  const world = await readFleet(session, sled);
+  const snapshot = snapshotOf(world, []);
+  const source = snapshot.sleds.find((one) => one.name === name);
+  if (!source) throw new UserError(`Sled ${name} was deleted meanwhile.`);
+
+  const residents = [...world.instances.live.values()].filter(({ status }) => status.sled === name);
+  const forecasts = simulateDrain(
+    { snapshot, source, subnets: world.subnets.live, strategy },
+    residents,
+  );
+  return {
+    ok: forecasts.every(({ outcome }) => outcome !== 'Stays'),
+    json: { sled: name, instances: forecasts },
+    text: forecasts.length === 0 ? `No instance runs on ${name}.` : formatPlan(forecasts),
+    notes: [...residents.flatMap(doubtAbout), ...notesOnOthers(world, name)],
+  };
+}
+
+/** Every object that placement reads, with the sled as the drain would leave it. */
+async function readFleet({ client }: Session, sled: Sled): Promise<World> {
+  const read = async <T extends KubeObject>(kind: Kind<T>): Promise<Objects<T>> => {
+    const { items } = await list(new Resource(client, kind));
+    return { live: keyBy(items, keyOf), edits: new Map() };
+  };
+  const [sleds, instances, groups, subnets] = await Promise.all([
+    read(KINDS.sled),
+    read(KINDS.instance),
+    read(KINDS.affinityGroup),
+    read(KINDS.subnet),
+  ]);
+  const draining: Sled = { ...sled, spec: { ...sled.spec, policy: 'Draining' } };
+  const edits = keyBy([draining], keyOf);
+  return { sleds: { ...sleds, edits }, instances, groups, subnets, unseenSubnets: new Set() };
+}
+
+function doubtAbout(instance: Instance): string[] {
+  const edits = conditionOf(instance, 'RestartRequired')?.message ?? '';
+  return /spec\.(cpus|memory)/.test(edits)
+    ? [
+        `${keyOf(instance)} moves at the size that it runs with, but is planned at that of its spec.`,
+      ]
+    : [];
+}
+
+function notesOnOthers({ sleds, instances }: World, name: string): string[] {
+  const rivals = [...sleds.live.values()]
+    .filter(
+      ({ metadata, spec, status }) =>
+        metadata.name !== name && spec.policy === 'Draining' && status.instances,
+    )
+    .map(({ metadata }) => metadata.name);
+  const arriving = [...instances.live.values()]
+    .filter(({ status }) => status.targetSled === name)
+    .map(keyOf);
+  return [
+    rivals.length > 0 &&
+      `The instances of other draining sleds (${listSome(rivals)}) may take room first.`,
+    arriving.length > 0 &&
+      `Those on their way to ${name} would have to move again: ${listSome(arriving)}.`,
+  ].filter((note) => note !== false);
+}
+
+function formatPlan(forecasts: readonly Forecast[]): string {
+  const titleOf = (metadata: Forecast): string => keyOf({ metadata });
+  const rows = forecasts.map((forecast) => [titleOf(forecast), summaryOf(forecast)]);
+  const explanations = forecasts.flatMap((forecast) =>
+    forecast.outcome === 'Stays' ? `${titleOf(forecast)}: ${forecast.message}` : [],
+  );
+  return [formatTable(['INSTANCE', 'PLAN'], rows), ...explanations].join('\n\n');
+}
+
+function summaryOf(forecast: Forecast): string {
+  switch (forecast.outcome) {
+    case 'Moves':
+      return `moves to ${forecast.targetSled}`;
+    case 'Moving':
+      return `is moving to ${forecast.targetSled}`;
+    case 'Stops':
+      return 'is stopping';
+    case 'Stays':
+      return `stays (${forecast.reason})`;
+  }
+}

@@ -1,0 +1,63 @@
+// Follows objects for a command that waits.
+import { ApiError } from '../kube/errors.js';
+import type { KubeObject, Listing, Resource } from '../kube/resource.js';
+import { messageOf, UserError } from '../util/errors.js';
+import { sleep } from '../util/time.js';
+import { explainRefusal, list } from './failures.js';
+
+const SILENCE_MS = 60_000;
+const RETRY_MS = 1000;
+
+export interface Watch<T extends KubeObject> {
+  readonly resource: Resource<T>;
+  /** The objects as they were before the request, so that no change is missed. */
+  readonly since: Pick<Listing<T>, 'items' | 'resourceVersion'>;
+  /** It gets no object for one that has left the resource's scope. */
+  readonly see: (uid: string, object: T | undefined) => void;
+  readonly progress: (line: string) => void;
+}
+
+/** Outlasts outages of the API server. Ends early only if it refuses for good, and then says why. */
+export async function keepWatching<T extends KubeObject>(
+  { resource, since, see, progress }: Watch<T>,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  const known = new Set(since.items.map(({ metadata }) => metadata.uid));
+  const tell = (uid: string, object?: T): void => {
+    if (object) known.add(uid);
+    else known.delete(uid);
+    see(uid, object);
+  };
+  const catchUp = ({ items, resourceVersion }: Listing<T>): string => {
+    const listed = new Set(items.map(({ metadata }) => metadata.uid));
+    for (const uid of known) if (!listed.has(uid)) tell(uid);
+    for (const object of items) tell(object.metadata.uid, object);
+    return resourceVersion;
+  };
+  const isOver = (): boolean => signal.aborted;
+  let isDown = false;
+  for (let from: string | undefined = since.resourceVersion; !isOver(); from = undefined) {
+    try {
+      const resourceVersion = from ?? catchUp(await list(resource, signal));
+      isDown = false;
+      await resource.watch({ resourceVersion, silenceMs: SILENCE_MS, signal }, (event) => {
+        if (event.type === 'changed') tell(event.object.metadata.uid, event.object);
+        if (event.type === 'deleted') tell(event.uid);
+      });
+    } catch (error) {
+      if (isOver()) break;
+      const why = whyFinal(error);
+      if (why) return why;
+      if (!isDown) progress(`The watch broke off (${messageOf(error)}). Trying again.`);
+      isDown = true;
+    }
+    await sleep(RETRY_MS, signal);
+  }
+  return undefined;
+}
+
+function whyFinal(error: unknown): string | undefined {
+  if (error instanceof UserError) return error.message;
+  const isDenied = error instanceof ApiError && (error.status === 401 || error.status === 403);
+  return isDenied ? explainRefusal(error) : undefined;
+}
