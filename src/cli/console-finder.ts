@@ -10,6 +10,7 @@ import { DatabaseUnavailable } from '../store/errors.js';
 import { readFleet } from '../store/fleet.js';
 import { listSleds, readSleds } from '../store/sleds.js';
 import { UserError } from '../util/errors.js';
+import { portOf } from './console-port.js';
 import type { ConsolePort } from './console-terminal.js';
 
 const SLEDS_AT_ONCE = 64;
@@ -34,17 +35,15 @@ export async function withConsole(
 
     await withAgents(sources, (await readFleet(db))?.id, async (agents) => {
       const { id, vmm } = record;
-      const found =
-        vmm && vmm.host.policy !== 'Expunged'
-          ? await ask(agents, vmm.host, id)
-          : await findNewest(agents, db, id);
+      const placed = vmm?.host.policy === 'Expunged' ? undefined : vmm;
+      const found = placed ? await ask(agents, placed.host, id) : await findNewest(agents, db, id);
       if (!found) throw new UserError(`${title} is not running, and no sled has its output.`);
-      const port: ConsolePort = {
-        name: title,
-        read: (query, signal) => agents.readConsole(found.sled, id, query, signal),
-        write: (input, signal) => agents.writeConsole(found.sled, id, input, signal),
-      };
-      await work(port, found.history);
+      const port = portOf(agents, db, record, placed ?? { host: found.sled });
+      const isInTransit = !found.history.live && (await port.follow()).kind !== 'gone';
+      await work(
+        port,
+        isInTransit ? { ...(await port.read(WHOLE_HISTORY)), live: true } : found.history,
+      );
     });
   } catch (cause) {
     if (!(cause instanceof AgentError || cause instanceof DatabaseUnavailable)) throw cause;

@@ -10,10 +10,17 @@ const LEAVE = 0x1d;
 const WAIT_MS = 30_000;
 const RETRY_MS = 100;
 
+export type Whereabouts =
+  /** `here`: a move holds it, and may yet fail. */
+  | { readonly kind: 'gone' | 'here' }
+  | { readonly kind: 'moved'; readonly sled: string; readonly from: number };
+
 export interface ConsolePort {
   readonly name: string;
-  readonly read: (query: ConsoleQuery, signal: AbortSignal) => Promise<ConsoleOutput>;
+  readonly read: (query: ConsoleQuery, signal?: AbortSignal) => Promise<ConsoleOutput>;
   readonly write: (input: Buffer, signal: AbortSignal) => Promise<boolean>;
+  /** For a port that is no longer live. If its guest has moved, so does the port. */
+  readonly follow: (signal?: AbortSignal) => Promise<Whereabouts>;
 }
 
 export interface Terminal {
@@ -22,7 +29,7 @@ export interface Terminal {
   readonly stderr: Writable;
 }
 
-/** Resolves on Ctrl-], when the VMM ends, or after `lingerMs` of silence once the input has ended. */
+/** Resolves on Ctrl-], when the guest ends, or after `lingerMs` of silence once the input has ended. */
 export async function attach(port: ConsolePort, io: Terminal, lingerMs: number): Promise<void> {
   const leaving = new AbortController();
   const { signal } = leaving;
@@ -34,8 +41,18 @@ export async function attach(port: ConsolePort, io: Terminal, lingerMs: number):
       const { data, next, live } = await port.read({ from, waitMs: WAIT_MS }, signal);
       if (data !== '') heardAt = performance.now();
       if (!io.stdout.write(Buffer.from(data, 'base64'))) await once(io.stdout, 'drain', { signal });
-      if (!live) break;
       from = next;
+      if (live) continue;
+      const guest = await port.follow(signal);
+      if (guest.kind === 'gone') break;
+      if (guest.kind !== 'moved') {
+        await sleep(RETRY_MS, signal);
+        continue;
+      }
+      io.stderr.write(
+        `\r\n${port.name} has moved to sled ${guest.sled}. The console follows it.\r\n`,
+      );
+      from = guest.from;
     }
     io.stderr.write(`\r\nThe VMM of ${port.name} has ended.\r\n`);
   }

@@ -7,6 +7,8 @@ import { groupBy, keyBy, unique } from '../util/collections.js';
 import {
   type ClusterView,
   type Evidence,
+  executes,
+  reserves,
   sightedDisks,
   type SightedVmm,
   sightedVmms,
@@ -16,8 +18,9 @@ import type { Inventories } from './sources.js';
 
 export function checkAcross({ cluster, database, agents }: Evidence): Finding[] {
   const live = sightedVmms(agents).filter(({ isLive }) => isLive);
-  const amongAgents = [...checkCopies(live), ...checkAddressesInUse(live)];
   const audit = database.value;
+  const executing = live.filter(executes);
+  const amongAgents = [...checkCopies(executing, audit), ...checkAddressesInUse(executing)];
   if (!audit) return amongAgents;
   const mismatch = cluster.value && checkFleetId(cluster.value, audit);
   // Against another fleet's database every comparison would fail, and say nothing more.
@@ -43,14 +46,26 @@ export function checkFleetId(cluster: ClusterView, audit: Audit): Finding | unde
   );
 }
 
-function* checkCopies(live: readonly SightedVmm[]): Generator<Finding> {
-  for (const [first, ...others] of groupBy(live, ({ config }) => config.instance.id).values()) {
-    if (!first || others.length === 0) continue;
-    const where = [first, ...others].map(({ id, sled }) => `${id} on ${sled}`).join(', ');
+function* checkCopies(
+  executing: readonly SightedVmm[],
+  audit: Audit | undefined,
+): Generator<Finding> {
+  const doomed = new Set([
+    ...(audit?.writtenOff.map(({ vmmId }) => vmmId) ?? []),
+    ...(audit?.instances.flatMap(({ spent }) => spent.map(({ id }) => id)) ?? []),
+  ]);
+  for (const copies of groupBy(executing, ({ config }) => config.instance.id).values()) {
+    const [first, second] = copies;
+    if (!first || !second) continue;
+    const where = copies.map(({ id, sled }) => `${id} on ${sled}`).join(', ');
+    const remedy =
+      copies.filter(({ id }) => !doomed.has(id)).length > 1
+        ? REPAIRABLE
+        : 'The operator stops what it has given up: check that it runs.';
     yield breach(
       4,
       nameOf('instance', first.config.instance),
-      `It executes in several VMMs: ${where}. ${REPAIRABLE}`,
+      `It executes in several VMMs: ${where}. ${remedy}`,
     );
   }
 }
@@ -77,8 +92,9 @@ function* checkAddressesInUse(live: readonly SightedVmm[]): Generator<Finding> {
 
 function* checkVmms(live: readonly SightedVmm[], audit: Audit): Generator<Finding> {
   const records = keyBy(audit.instances, ({ id }) => id);
-  const writtenOff = new Set(audit.writtenOff);
-  for (const { id, sled, config } of live) {
+  const writtenOff = new Set(audit.writtenOff.map(({ vmmId }) => vmmId));
+  for (const vmm of live) {
+    const { id, sled, config } = vmm;
     const subject = nameOf('instance', config.instance);
     const record = records.get(config.instance.id);
     if (writtenOff.has(id)) {
@@ -86,13 +102,14 @@ function* checkVmms(live: readonly SightedVmm[], audit: Audit): Generator<Findin
         subject,
         `VMM ${id} on ${sled} was written off, and the operator has yet to stop it.`,
       );
-    } else if (record?.vmm?.id !== id) {
-      yield breach(
-        5,
-        subject,
-        `VMM ${id} executes on ${sled} without a reservation. ${REPAIRABLE}`,
-      );
-    } else if (record.intent !== 'run' && record.vmm.state !== 'stopping') {
+    } else if (!reserves(record, id)) {
+      const does = executes(vmm) ? 'executes' : 'holds memory for a move';
+      yield breach(5, subject, `VMM ${id} ${does} on ${sled} without a reservation. ${REPAIRABLE}`);
+    } else if (
+      record?.vmm?.id === id &&
+      record.intent !== 'run' &&
+      record.vmm.state !== 'stopping'
+    ) {
       yield {
         ...warning(
           subject,

@@ -1,6 +1,7 @@
 // What can be judged from the database alone. It was read at one moment, so nothing here is a race.
 import { isDeepStrictEqual } from 'node:util';
 import { parseAddress } from '../api/address.js';
+import { count, listSome } from '../api/prose.js';
 import { formatMiB } from '../api/quantity.js';
 import { sizeOf } from '../ipam/free-ranges.js';
 import { familiesOf, usableRanges } from '../ipam/layout.js';
@@ -14,6 +15,7 @@ export function checkDatabase(audit: Audit): Finding[] {
     ...checkUsage(audit),
     ...checkAddresses(audit),
     ...checkGroups(audit),
+    ...listFences(audit),
     ...listKeptDisks(audit),
   ];
 }
@@ -106,6 +108,23 @@ function* checkGroups({ groups }: Audit): Generator<Finding> {
     const message = `${problem}. Joining while running, or editing a rule or a label, can do that. Restart a member.`;
     yield { ...warning(nameOf('group', group), message), invariant: 3 };
   }
+}
+
+function listFences({ sleds, writtenOff }: Audit): Finding[] {
+  const writtenOffOn = groupBy(writtenOff, ({ sled }) => sled);
+  return sleds
+    .filter(({ fenced, settings }) => fenced && settings.policy !== 'Expunged')
+    .map(({ name }) => {
+      const ids = (writtenOffOn.get(name) ?? []).map(({ vmmId }) => vmmId);
+      const debt =
+        ids.length === 0
+          ? ''
+          : `, and has stopped the ${count(ids.length, 'VMM')} written off there: ${listSome(ids)}`;
+      return warning(
+        `sled ${name}`,
+        `It is fenced. It takes no work until its agent answers${debt}.`,
+      );
+    });
 }
 
 function listKeptDisks({ keptDisks }: Audit): Finding[] {

@@ -1,3 +1,4 @@
+import type { SledTarget } from '../agent/client.js';
 import { count } from '../api/prose.js';
 import type { Audit, KeptDisk } from '../store/audit.js';
 import { releaseDisks } from '../store/disks.js';
@@ -6,14 +7,15 @@ import { UserError } from '../util/errors.js';
 import { sleep } from '../util/time.js';
 import { checkAcross, checkFleetId } from './check-across.js';
 import { checkDatabase } from './check-database.js';
-import { type Evidence, gatherEvidence } from './evidence.js';
+import { type Evidence, gatherEvidence, targetsOf } from './evidence.js';
 import { type Finding, nameOf } from './finding.js';
+import { type Copies, settleMoves } from './repair-moves.js';
 import { planRepair } from './repair-plan.js';
 import { attempt, type Sources, withAgents } from './sources.js';
 
 /** Long enough for a change in flight to land. */
 const SECOND_LOOK_MS = 1500;
-const REPAIR_ATTEMPTS = 3;
+const REPAIR_ATTEMPTS = 5;
 const ORDER = ['breach', 'warning', 'note'];
 
 export interface SourceState {
@@ -79,6 +81,7 @@ function describeSources({ cluster, database, agents }: Evidence): SourceState[]
 
 /** Mends what can be mended without loss, and destroys the kept disks named. Says what it did. */
 export async function repair(sources: Sources, doomedDisks: readonly string[]): Promise<string[]> {
+  const settled = new Set<string>();
   for (let tries = 0; tries < REPAIR_ATTEMPTS; tries++) {
     const { cluster, database, agents } = await gatherEvidence(sources);
     if (!cluster.value || !database.value) {
@@ -92,12 +95,36 @@ export async function repair(sources: Sources, doomedDisks: readonly string[]): 
     const doomed = doomedDisks.map((id) => keptDisk(audit, id));
 
     const plan = planRepair(cluster.value, audit, agents);
-    if ((await sources.database().transaction((tx) => applyRepair(tx, plan))) === 'stale') continue;
-    const done = describeRepair(plan);
+    if (plan.kind === 'moving') {
+      await settle(sources, audit.fleetId, targetsOf(cluster.value, audit), plan.moves);
+      for (const { instance } of plan.moves)
+        settled.add(`Ended the move of ${nameOf('instance', instance.metadata)}.`);
+      continue;
+    }
+    if ((await sources.database().transaction((tx) => applyRepair(tx, plan.repair))) === 'stale')
+      continue;
+    const done = [...settled, ...describeRepair(plan.repair)];
     for (const disk of doomed) done.push(await destroy(sources, audit, disk));
     return done;
   }
   throw new UserError('Nothing was repaired: the records kept changing meanwhile. Try again.');
+}
+
+async function settle(
+  sources: Sources,
+  fleetId: string | undefined,
+  targets: readonly SledTarget[],
+  moves: readonly Copies[],
+): Promise<void> {
+  const { error } = await attempt(() =>
+    withAgents(sources, fleetId, async (agents) => {
+      for (const target of targets) {
+        for (const copies of moves) await settleMoves(agents, target, copies);
+      }
+    }),
+  );
+  if (error !== undefined)
+    throw new UserError(`Nothing was repaired: a move could not be ended (${error}).`);
 }
 
 function keptDisk({ keptDisks }: Audit, id: string): KeptDisk {

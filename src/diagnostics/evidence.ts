@@ -3,8 +3,9 @@ import type { Instance } from '../api/instance.js';
 import { KINDS } from '../api/kinds.js';
 import type { Sled } from '../api/sled.js';
 import type { Subnet } from '../api/subnet.js';
-import type { VmmConfig } from '../api/vmm.js';
+import type { VmmConfig, VmmReport } from '../api/vmm.js';
 import { Resource } from '../kube/resource.js';
+import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
 import { holdsAnything } from '../lifecycle/sled.js';
 import { type Audit, readAudit } from '../store/audit.js';
 import { readFleet } from '../store/fleet.js';
@@ -81,7 +82,10 @@ async function readCluster(sources: Sources): Promise<ClusterView> {
 }
 
 /** Every sled that either side knows, unless either says that it is expunged. */
-function targetsOf(cluster: ClusterView | undefined, audit: Audit | undefined): SledTarget[] {
+export function targetsOf(
+  cluster: ClusterView | undefined,
+  audit: Audit | undefined,
+): SledTarget[] {
   const targets = new Map<string, SledTarget>();
   const expunged = new Set<string>();
   for (const sled of audit?.sleds ?? []) {
@@ -108,13 +112,32 @@ export interface SightedVmm {
   readonly sled: string;
   readonly isLive: boolean;
   readonly config: VmmConfig;
+  readonly report: VmmReport;
+}
+
+/** It waits for a guest, or holds one paused until the sender's verdict. */
+export function isReceiver({ report }: SightedVmm): boolean {
+  return report.state !== 'ended' && report.incoming !== undefined;
+}
+
+export function hasHandedOver({ report }: SightedVmm): boolean {
+  return report.outgoing?.state === 'handed-over';
+}
+
+export function executes(vmm: SightedVmm): boolean {
+  return vmm.isLive && !isReceiver(vmm) && !hasHandedOver(vmm);
+}
+
+/** Whether the record has room reserved for the VMM, in any of a move's roles. */
+export function reserves(record: InstanceRecord | undefined, vmmId: string): boolean {
+  return record !== undefined && vmmsOf(record).some(({ id }) => id === vmmId);
 }
 
 /** The VMMs that the agents have, or have had and not yet released. */
 export function sightedVmms(agents: Inventories): SightedVmm[] {
   return [...agents].flatMap(([sled, { value }]) =>
     (value?.vmms ?? []).flatMap(({ report, config }) =>
-      config ? { id: report.id, sled, isLive: report.state !== 'ended', config } : [],
+      config ? { id: report.id, sled, isLive: report.state !== 'ended', config, report } : [],
     ),
   );
 }

@@ -5,12 +5,19 @@ import { KINDS } from '../api/kinds.js';
 import { timestamp } from '../api/prose.js';
 import type { VmmReport } from '../api/vmm.js';
 import { Resource } from '../kube/resource.js';
-import type { InstanceRecord } from '../lifecycle/record.js';
+import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
 import { hasFailed, judgeRestart } from '../lifecycle/restart.js';
 import { type NamedRecord, readRecordsNamed } from '../store/audit.js';
 import { readFleet } from '../store/fleet.js';
+import { unique } from '../util/collections.js';
 import { UserError } from '../util/errors.js';
+import { explainMove } from './inspect-move.js';
 import { attempt, type Reading, readInventories, type Sources } from './sources.js';
+
+export interface AgentView {
+  readonly sled: string;
+  readonly vmms: readonly VmmReport[];
+}
 
 export interface Inspection {
   readonly namespace: string;
@@ -18,7 +25,11 @@ export interface Inspection {
   /** Each is null where the source answered, and has nothing. */
   readonly object: Reading<Instance | null>;
   readonly record: Reading<NamedRecord | null>;
-  readonly agent: Reading<{ readonly sled: string; readonly vmms: readonly VmmReport[] } | null>;
+  readonly agent: Reading<AgentView | null>;
+  /** Those of the sled that it is moving to, and of any with a spent VMM. */
+  readonly otherAgents: readonly Reading<AgentView | null>[];
+  /** Why it does or does not move. */
+  readonly move: string;
   /** Why it will or will not be restarted automatically. */
   readonly restart: string;
 }
@@ -46,23 +57,42 @@ export async function inspect(
       `There is no instance ${namespace}/${name}, in the cluster or in the database.`,
     );
   }
-  const agent = await attempt(() => askAgent(sources, object.value, record.value));
+  const ask = (sled: string | undefined): Promise<Reading<AgentView | null>> =>
+    attempt(() => askAgent(sources, sled, object.value, record.value));
+  const [home, ...others] = sledsOf(object.value, record.value);
+  const [agent, otherAgents] = await Promise.all([ask(home), Promise.all(others.map(ask))]);
   return {
     namespace,
     name,
     object,
     record,
     agent,
+    otherAgents,
+    move: explainMove(object.value, record.value),
     restart: explainRestart(object.value, record.value, now),
   };
 }
 
-async function askAgent(
-  sources: Sources,
+/** The sled of its VMM comes first. */
+function sledsOf(
   instance: Instance | null | undefined,
   record: InstanceRecord | null | undefined,
-): Promise<NonNullable<Inspection['agent']['value']> | null> {
-  const target = record ? record.vmm?.host : await sledInStatus(sources, instance);
+): (string | undefined)[] {
+  if (record)
+    return unique([record.vmm?.host.name, ...vmmsOf(record).map(({ host }) => host.name)]);
+  const { sled, targetSled } = instance?.status ?? {};
+  return targetSled === undefined ? [sled] : [sled, targetSled];
+}
+
+async function askAgent(
+  sources: Sources,
+  sled: string | undefined,
+  instance: Instance | null | undefined,
+  record: InstanceRecord | null | undefined,
+): Promise<AgentView | null> {
+  const target = record
+    ? vmmsOf(record).find(({ host }) => host.name === sled)?.host
+    : await sledInCluster(sources, sled);
   if (!target) return null;
   if (target.policy === 'Expunged')
     throw new Error(`sled ${target.name} is expunged, so it is never contacted`);
@@ -81,11 +111,10 @@ async function askAgent(
   };
 }
 
-async function sledInStatus(
+async function sledInCluster(
   sources: Sources,
-  instance: Instance | null | undefined,
+  name: string | undefined,
 ): Promise<(SledTarget & { policy: string }) | undefined> {
-  const name = instance?.status.sled;
   if (name === undefined) return undefined;
   const { object } = await new Resource(sources.cluster(), KINDS.sled).readLive({ name });
   return object && { name, address: object.spec.address, policy: object.spec.policy };

@@ -2,11 +2,13 @@
 import { count, timestamp } from '../api/prose.js';
 import { formatMiB } from '../api/quantity.js';
 import type { Instance } from '../api/instance.js';
+import type { VmmReport } from '../api/vmm.js';
+import type { VmmRecord } from '../lifecycle/record.js';
 import type { NamedRecord } from '../store/audit.js';
 import { formatTable } from '../util/table.js';
 import type { Diagnosis } from './doctor.js';
 import { describeHome } from './finding.js';
-import type { Inspection } from './inspect.js';
+import type { AgentView, Inspection } from './inspect.js';
 import type { Reading } from './sources.js';
 
 export function formatDiagnosis(
@@ -44,22 +46,16 @@ export function formatInspection({
   object,
   record,
   agent,
+  otherAgents,
+  move,
   restart,
 }: Inspection): string {
   return [
     `Instance ${namespace}/${name}`,
     section('Object', object, objectFields),
     section('Database', record, recordFields),
-    section('Agent', agent, ({ sled, vmms }) => [
-      ['Sled', sled],
-      ...vmms.map(
-        (vmm) =>
-          [
-            'VMM',
-            `${vmm.id}, ${vmm.state === 'ended' ? `ended (${vmm.exit.reason})` : vmm.state}`,
-          ] as const,
-      ),
-    ]),
+    ...[agent, ...otherAgents].map((one) => section('Agent', one, agentFields)),
+    `Move\n  ${move}`,
     `Automatic restart\n  ${restart}`,
   ].join('\n\n');
 }
@@ -104,12 +100,9 @@ function recordFields(record: NamedRecord): Fields {
         ? 'run, with a start requested'
         : record.intent,
     ],
-    [
-      'VMM',
-      vmm
-        ? `${vmm.id}, ${vmm.state} on ${vmm.host.name}, ${count(vmm.config.cpus, 'CPU')}, ${formatMiB(vmm.config.memoryMiB)}`
-        : 'none',
-    ],
+    ['VMM', vmm ? describeVmm(vmm) : 'none'],
+    ...[record.incoming ?? []].flat().map((one) => ['Incoming VMM', describeVmm(one)] as const),
+    ...record.spent.map((one) => ['Spent VMM', describeVmm(one)] as const),
     ...record.interfaces.map(
       ({ subnet, mac, ipv4, ipv6 }) =>
         ['Interface', [subnet, mac, ipv4 ?? [], ipv6 ?? []].flat().join(', ')] as const,
@@ -132,4 +125,21 @@ function recordFields(record: NamedRecord): Fields {
       `${lock.holder && lock.expires ? `held by ${lock.holder} until ${timestamp(lock.expires)}` : 'free'} (generation ${lock.generation})`,
     ],
   ];
+}
+
+function describeVmm({ id, state, host, config, writtenOff }: VmmRecord): string {
+  return `${id}, ${writtenOff ? 'written off' : state} on ${host.name}, ${count(config.cpus, 'CPU')}, ${formatMiB(config.memoryMiB)}`;
+}
+
+function agentFields({ sled, vmms }: AgentView): Fields {
+  return [['Sled', sled], ...vmms.map((vmm) => ['VMM', describeReport(vmm)] as const)];
+}
+
+function describeReport(report: VmmReport): string {
+  const { id, state, outgoing } = report;
+  const detail = report.state === 'ended' ? report.exit.reason : report.incoming;
+  const move =
+    outgoing &&
+    `; move to VMM ${outgoing.to}: ${[outgoing.state, outgoing.message].filter(Boolean).join(', ')}`;
+  return `${id}, ${state}${detail ? ` (${detail})` : ''}${move ?? ''}`;
 }

@@ -3,105 +3,109 @@
 // The agents know what runs and which disks exist. The statuses know the rest: addresses of stopped
 // instances, restart times, a guest's shutdown. This is the one place where a status is believed,
 // and only on an administrator's command. Nothing that an object owns is stopped or destroyed.
-import { randomUUID } from 'node:crypto';
 import type { Instance } from '../api/instance.js';
-import { parseMiB } from '../api/quantity.js';
 import { VmmExit, type VmmInterface } from '../api/vmm.js';
-import type { InstanceRecord } from '../lifecycle/record.js';
+import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
 import { isAheadOfRecord } from '../lifecycle/restore.js';
-import type { SledRecord } from '../lifecycle/sled.js';
-import type { Audit } from '../store/audit.js';
-import type { FoundDisk, Rebuild, Repair } from '../store/repair.js';
+import type { Audit, WriteOff } from '../store/audit.js';
+import type { Rebuild, Repair } from '../store/repair.js';
 import { groupBy, keyBy } from '../util/collections.js';
 import { UserError } from '../util/errors.js';
 import {
   type ClusterView,
-  type SightedDisk,
+  reserves,
   sightedDisks,
   type SightedVmm,
   sightedVmms,
 } from './evidence.js';
+import { attachDisks, strayDisks, vanishedDisks } from './repair-disks.js';
+import { type Fleet, hadGuest, isSilent, notYetRecorded } from './repair-fleet.js';
+import { type Copies, isInFlight, rightfulCopy } from './repair-moves.js';
 import type { Inventories } from './sources.js';
 
-interface Fleet {
-  readonly cluster: ClusterView;
-  readonly audit: Audit;
-  readonly agents: Inventories;
-  readonly sleds: ReadonlyMap<string, SledRecord>;
-}
+export type Plan =
+  | { readonly kind: 'ready'; readonly repair: Repair }
+  /** These guests may yet change hands, so nothing can be planned until their moves are settled. */
+  | { readonly kind: 'moving'; readonly moves: readonly Copies[] };
 
-export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventories): Repair {
+export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventories): Plan {
   const fleet = { cluster, audit, agents, sleds: keyBy(audit.sleds, ({ name }) => name) };
   const records = keyBy(audit.instances, ({ id }) => id);
-  const writtenOff = new Set(audit.writtenOff);
+  const writtenOff = new Set(audit.writtenOff.map(({ vmmId }) => vmmId));
   const vmms = sightedVmms(agents).filter(({ id }) => !writtenOff.has(id));
-  const vmmsOf = groupBy(vmms, ({ config }) => config.instance.id);
+  const copiesOf = groupBy(vmms, ({ config }) => config.instance.id);
   const disksOf = groupBy(sightedDisks(agents), ({ instance }) => instance.id);
   const lacksReservation = ({ id, isLive, config }: SightedVmm): boolean =>
-    isLive && records.get(config.instance.id)?.vmm?.id !== id;
+    isLive && !reserves(records.get(config.instance.id), id);
 
-  const outdated = cluster.instances.filter(
-    (instance) =>
-      isAheadOfRecord(instance, records.get(instance.metadata.uid)) ||
-      vmmsOf.get(instance.metadata.uid)?.some(lacksReservation),
-  );
-  if (outdated.length > 0) requireEveryAgent(agents);
-  const rebuilds = outdated.map((instance) =>
-    rebuild(
-      fleet,
-      instance,
-      records.get(instance.metadata.uid),
-      vmmsOf.get(instance.metadata.uid) ?? [],
-    ),
+  const outdated = cluster.instances
+    .map((instance) => ({ instance, vmms: copiesOf.get(instance.metadata.uid) ?? [] }))
+    .filter(
+      ({ instance, vmms }) =>
+        isAheadOfRecord(instance, records.get(instance.metadata.uid)) ||
+        vmms.some(lacksReservation),
+    );
+  if (outdated.length > 0) requireEveryAgent(fleet);
+  const moves = outdated.filter(isInFlight);
+  if (moves.length > 0) return { kind: 'moving', moves };
+
+  const rebuilds = outdated.map((copies) =>
+    rebuild(fleet, copies, records.get(copies.instance.metadata.uid)),
   );
   const attached = rebuilds.flatMap((one) =>
     attachDisks(fleet, one, disksOf.get(one.instance.metadata.uid) ?? []),
   );
-
-  const rebuilt = keyBy(rebuilds, ({ instance }) => instance.metadata.uid);
-  const surplus = vmms.filter((vmm) => {
-    const anew = rebuilt.get(vmm.config.instance.id);
-    if (anew) return vmm.isLive && anew.vmm?.vmmId !== vmm.id;
-    return lacksReservation(vmm) && !cluster.uids.has(vmm.config.instance.id);
-  });
+  const ownerless = vmms.filter(
+    (vmm) => lacksReservation(vmm) && !cluster.uids.has(vmm.config.instance.id),
+  );
   const orphans =
     rebuilds.length === 0 ? [] : audit.instances.filter(({ id }) => !cluster.uids.has(id));
-  const obsolete = orphans.filter(({ id }) => !vmmsOf.get(id)?.some(({ isLive }) => isLive));
-  return {
+  const obsolete = orphans.filter(({ id }) => !copiesOf.get(id)?.some(({ isLive }) => isLive));
+  const repair = {
     rebuilds,
     obsolete,
-    foundDisks: [...attached, ...strayDisks(fleet, rebuilt, attached)],
+    foundDisks: [...attached, ...strayDisks(fleet, rebuilds, attached)],
     vanishedDisks: vanishedDisks(fleet, obsolete),
-    writeOffs: surplus.map(({ id, sled }) => ({ vmmId: id, sled })),
+    writeOffs: [
+      ...rebuilds.flatMap((one) =>
+        leftOvers(fleet, one, copiesOf.get(one.instance.metadata.uid) ?? []),
+      ),
+      ...ownerless.map(({ id, sled }) => ({ vmmId: id, sled })),
+    ].filter(({ vmmId }) => !writtenOff.has(vmmId)),
   };
+  return { kind: 'ready', repair };
 }
 
-function requireEveryAgent(agents: Inventories): void {
+/** A fenced sled is off on a person's word, so it runs nothing. */
+function requireEveryAgent({ agents, sleds }: Fleet): void {
   for (const [sled, { error }] of agents) {
-    if (error === undefined) continue;
+    if (error === undefined || sleds.get(sled)?.fenced) continue;
     throw new UserError(
       `Nothing was repaired: sled ${sled} may run what the database has forgotten, and did not answer (${error}). ` +
-        'Bring its agent back, or set its policy to Expunged if its host is off for good.',
+        'Bring its agent back. If its host is off, fence it, or set its policy to Expunged if that is for good.',
     );
   }
 }
 
-function notYetRecorded(what: string): never {
-  throw new UserError(
-    `Nothing was repaired: the database has no ${what} yet. Let the operator run on it first.`,
-  );
+/** All but the VMM that it keeps. One on a fenced sled is stopped should that sled return. */
+function leftOvers(
+  fleet: Fleet,
+  { instance, seen, vmm: kept }: Rebuild,
+  sighted: readonly SightedVmm[],
+): WriteOff[] {
+  const { vmm: id, sled } = instance.status;
+  const unseen = [
+    ...(seen ? vmmsOf(seen) : []).map(({ id, host }) => ({ id, sled: host.name })),
+    ...(id === undefined || sled === undefined ? [] : [{ id, sled }]),
+  ].filter(({ sled }) => isSilent(fleet, sled));
+  return [...keyBy([...sighted, ...unseen], ({ id }) => id).values()]
+    .filter(({ id }) => id !== kept?.vmmId)
+    .map(({ id, sled }) => ({ vmmId: id, sled }));
 }
 
-function rebuild(
-  fleet: Fleet,
-  instance: Instance,
-  seen: InstanceRecord | undefined,
-  vmms: readonly SightedVmm[],
-): Rebuild {
-  const { status } = instance;
-  const live = vmms.filter(({ isLive }) => isLive);
-  const choices = live.length > 0 ? live : vmms;
-  const vmm = choices.find(({ id }) => id === status.vmm) ?? choices[0];
+function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined): Rebuild {
+  const { instance } = copies;
+  const vmm = rightfulCopy(copies);
   const sled = vmm && (fleet.sleds.get(vmm.sled) ?? notYetRecorded(`sled ${vmm.sled}`));
 
   const interfaces = vmm?.config.interfaces ?? interfacesInStatus(fleet, instance, seen);
@@ -132,7 +136,7 @@ function lastExitOf({ status }: Instance, vmm: SightedVmm | undefined): VmmExit 
 /** Whether `runState: Running` would start it. It would not after a failure or a guest's shutdown. */
 function awaitsStart({ status }: Instance): boolean {
   const wasShutDown = status.state === 'Stopped' && status.lastExit?.reason === 'GuestShutdown';
-  return !wasShutDown && status.state !== 'Failed' && status.state !== 'Running';
+  return !wasShutDown && status.state !== 'Failed' && !hadGuest(status);
 }
 
 function interfacesInStatus(
@@ -148,102 +152,4 @@ function interfacesInStatus(
       )?.metadata.uid;
     return subnetId === undefined ? [] : { subnetId, mac, ipv4, ipv6 };
   });
-}
-
-function homeOf(
-  { sleds }: Fleet,
-  { shared }: { shared?: boolean },
-  sled: string,
-): Pick<FoundDisk, 'sledId' | 'sledName'> {
-  if (shared) return { sledId: undefined, sledName: '' };
-  return { sledId: (sleds.get(sled) ?? notYetRecorded(`sled ${sled}`)).id, sledName: sled };
-}
-
-/** The disks that the VMM has, and those that the status lists beside them. */
-function attachDisks(
-  fleet: Fleet,
-  { instance, seen, vmm }: Rebuild,
-  sighted: readonly SightedDisk[],
-): FoundDisk[] {
-  const { uid: id, namespace, name } = instance.metadata;
-  const owned = { instance: { id, namespace, name }, state: 'attached' } as const;
-  const open =
-    vmm?.config.disks.map((disk) => ({
-      ...disk,
-      ...owned,
-      ...homeOf(fleet, disk, vmm.sled.name),
-    })) ?? [];
-
-  const closed = (instance.status.disks ?? []).filter(
-    (disk) => !open.some((other) => other.name === disk.name),
-  );
-  return [
-    ...open,
-    ...closed.flatMap(
-      ({ name, size, sled = '', sharedStore, pool = sharedStore ?? '' }): FoundDisk | [] => {
-        const found = sighted.find(
-          (one) => one.name === name && one.pool === pool && (one.shared ?? one.sled === sled),
-        );
-        if (found) return { ...found, ...owned, ...homeOf(fleet, found, sled), mustExist: true };
-        const shared = sharedStore !== undefined;
-        if (wasNeverCreated(fleet, instance, { sled, sharedStore })) return [];
-        // It is out of reach or lost, and must not come back empty.
-        const id =
-          seen?.disks.find((disk) => disk.name === name && !disk.discarded)?.id ?? randomUUID();
-        return {
-          ...owned,
-          id,
-          name,
-          pool,
-          sizeMiB: parseMiB(size),
-          shared,
-          mustExist: true,
-          sledName: sled,
-          sledId: undefined,
-        };
-      },
-    ),
-  ];
-}
-
-/** For a disk that no agent has: whether its home has answered, and no start got as far as it. */
-function wasNeverCreated(
-  { agents, sleds }: Fleet,
-  { status }: Instance,
-  home: { sled: string; sharedStore?: string },
-): boolean {
-  const hasAnswered = [...agents.keys()].some((name) =>
-    home.sharedStore === undefined
-      ? name === home.sled
-      : sleds.get(name)?.reported?.sharedStore === home.sharedStore,
-  );
-  return (
-    hasAnswered &&
-    status.state !== 'Running' &&
-    (status.lastExit?.reason ?? 'StartFailed') === 'StartFailed'
-  );
-}
-
-/** Disks that nothing accounts for are kept, so that their space is counted and they are listed. */
-function strayDisks(
-  fleet: Fleet,
-  rebuilt: ReadonlyMap<string, Rebuild>,
-  attached: readonly FoundDisk[],
-): FoundDisk[] {
-  const { audit, agents, sleds } = fleet;
-  const untouched = audit.instances
-    .filter(({ id }) => !rebuilt.has(id))
-    .flatMap(({ disks }) => disks);
-  const known = new Set([...untouched, ...audit.keptDisks, ...attached].map(({ id }) => id));
-
-  return sightedDisks(agents)
-    .filter((disk) => !known.has(disk.id) && sleds.has(disk.sled))
-    .map((disk) => ({ ...disk, state: 'kept', ...homeOf(fleet, disk, disk.sled) }));
-}
-
-function vanishedDisks({ audit, agents }: Fleet, obsolete: readonly InstanceRecord[]): string[] {
-  const existing = new Set(sightedDisks(agents).map(({ id }) => id));
-  return [...audit.keptDisks, ...obsolete.flatMap(({ disks }) => disks)]
-    .filter(({ id, sled }) => agents.get(sled)?.value !== undefined && !existing.has(id))
-    .map(({ id }) => id);
 }

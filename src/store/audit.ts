@@ -25,6 +25,9 @@ export type KeptDisk = z.infer<typeof KeptDisk>;
 
 const Charge = z.object({ sledId: z.string(), cpus: z.number(), memoryMiB: z.coerce.number() });
 
+const WriteOff = z.object({ vmmId: z.string(), sled: z.string() });
+export type WriteOff = z.infer<typeof WriteOff>;
+
 /** The whole database at one moment. */
 export interface Audit {
   readonly fleetId: string | undefined;
@@ -36,7 +39,7 @@ export interface Audit {
   readonly keptDisks: readonly KeptDisk[];
   /** What each reservation takes of its sled. */
   readonly charges: readonly z.infer<typeof Charge>[];
-  readonly writtenOff: readonly string[];
+  readonly writtenOff: readonly WriteOff[];
 }
 
 const present = <T>(items: (T | undefined)[]): T[] => items.filter((item) => item !== undefined);
@@ -70,8 +73,8 @@ export async function readAudit(tx: Session): Promise<Audit> {
       sql`SELECT sled_id AS "sledId", cpus, memory_mib AS "memoryMiB" FROM vmms`,
     ),
     writtenOff: await tx.rows(
-      z.object({ id: z.string() }).transform(({ id }) => id),
-      sql`SELECT vmm_id AS id FROM write_offs`,
+      WriteOff,
+      sql`SELECT vmm_id AS "vmmId", sled_name AS sled FROM write_offs ORDER BY vmm_id`,
     ),
   };
 }

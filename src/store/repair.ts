@@ -4,6 +4,7 @@ import type { Instance } from '../api/instance.js';
 import type { VmmConfig, VmmDisk, VmmExit, VmmInterface } from '../api/vmm.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
 import { writeInterfaces } from './addresses.js';
+import type { WriteOff } from './audit.js';
 import { joinGroups, leaveGroups } from './intents.js';
 import { bumpVersions, readVersions } from './records.js';
 import { type Grant, writeVmms } from './reservations.js';
@@ -37,7 +38,7 @@ export interface Repair {
   /** Disks that the database lists, and their agent does not have. */
   readonly vanishedDisks: readonly string[];
   /** VMMs that may not go on. The operator stops them. */
-  readonly writeOffs: readonly { readonly vmmId: string; readonly sled: string }[];
+  readonly writeOffs: readonly WriteOff[];
 }
 
 /** Applies the repair, unless a record that it was planned from has changed, and recounts all. */
@@ -85,14 +86,15 @@ export async function applyRepair(tx: Session, repair: Repair): Promise<Written>
     })),
   );
   // They come back as `reserved`. Launching is idempotent, so that only asks for their state.
+  // None is a receiver that still waits, and all other VMMs of a move are among the write-offs.
   await writeVmms(
     tx,
     rebuilds.flatMap(({ vmm }) => vmm ?? []),
   );
   await writeFoundDisks(tx, repair.foundDisks);
   await tx.run(sql`
-    INSERT INTO write_offs (vmm_id, sled_name)
-    SELECT w.vmm_id, w.sled_name FROM unnest(
+    INSERT INTO write_offs (vmm_id, sled_name, sled_id)
+    SELECT w.vmm_id, w.sled_name, (SELECT s.id FROM sleds AS s WHERE s.name = w.sled_name) FROM unnest(
       ${repair.writeOffs.map(({ vmmId }) => vmmId)}::UUID[],
       ${repair.writeOffs.map(({ sled }) => sled)}::TEXT[]
     ) AS w (vmm_id, sled_name)

@@ -12,6 +12,7 @@ const TABLES = [
   'free_ranges',
   'interfaces',
   'group_members',
+  'write_offs',
 ];
 
 export async function backUp(fleet: TestFleet) {

@@ -1,0 +1,58 @@
+// An instance's serial port, wherever its guest moves.
+import type { AgentClient, SledTarget } from '../agent/client.js';
+import type { InstanceRecord } from '../lifecycle/record.js';
+import type { Database } from '../store/database.js';
+import { readRecords } from '../store/records.js';
+import { sleep } from '../util/time.js';
+import type { ConsolePort } from './console-terminal.js';
+
+const ARRIVAL = { tries: 100, pauseMs: 100 };
+const NO_OUTPUT = { from: Number.MAX_SAFE_INTEGER, waitMs: 0 };
+
+/** A sled, and the VMM there if the instance has one. */
+export interface Place {
+  readonly host: SledTarget;
+  readonly id?: string;
+}
+
+export function portOf(
+  agents: AgentClient,
+  db: Database,
+  { id, namespace, name }: InstanceRecord,
+  first: Place,
+): ConsolePort {
+  let place = first;
+
+  /** Where the guest is now. The sender's word counts, since the database may not have heard of the handover yet. */
+  async function locate(signal?: AbortSignal): Promise<Place | undefined> {
+    if (place.id === undefined) return undefined;
+    const { vmms } = await agents.report(place.host, signal);
+    const report = vmms.find((vmm) => vmm.id === place.id);
+    if (report && report.outgoing?.state !== 'handed-over')
+      return report.state === 'running' ? place : undefined;
+    const [record] = await readRecords(db, [id]);
+    if (!record) return undefined;
+    const { vmm, incoming, lastExit } = record;
+    if (vmm?.id === place.id) return report && incoming;
+    return (report ?? lastExit?.reason === 'Migrated') ? vmm : undefined;
+  }
+
+  return {
+    name: `${namespace}/${name}`,
+    read: (query, signal) => agents.readConsole(place.host, id, query, signal),
+    write: (input, signal) => agents.writeConsole(place.host, id, input, signal),
+    async follow(signal) {
+      const next = await locate(signal);
+      if (!next) return { kind: 'gone' };
+      if (next === place) return { kind: 'here' };
+      place = next;
+      let output = await agents.readConsole(place.host, id, NO_OUTPUT, signal);
+      // The receiver goes on a moment after the sender has ended.
+      for (let tries = 1; !output.live && tries < ARRIVAL.tries; tries++) {
+        await sleep(ARRIVAL.pauseMs, signal);
+        output = await agents.readConsole(place.host, id, NO_OUTPUT, signal);
+      }
+      return { kind: 'moved', sled: place.host.name, from: output.next };
+    },
+  };
+}
