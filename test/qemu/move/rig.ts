@@ -58,7 +58,7 @@ export async function openSite(settings: Partial<QemuSettings> = {}, network?: P
       const id = randomUUID();
       const config = { ...launch, userData: undefined };
       const request = { config, platform: mobility.platform, ...changes };
-      return guestOf(id, launch, await host().receive!(id, request, stream, never()));
+      return guestOf(id, launch, await host().receive(id, request, stream, never()));
     },
     /** Opens the driver anew. In between, `meanwhile` has the guest's monitor. */
     async readopt({ id, launch }: Guest, meanwhile?: (qmp: Qmp) => Promise<unknown>, changes = {}) {

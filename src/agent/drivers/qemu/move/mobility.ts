@@ -117,7 +117,10 @@ export class QemuMobility implements Mobility {
         await setHeld(false).catch(() => undefined);
         return;
       } catch (error) {
-        if (error instanceof QmpRefusal) return kill({ reason: 'Crashed', message: whyNot(error) });
+        if (error instanceof QmpRefusal) {
+          kill({ reason: 'Crashed', message: whyNot(error) });
+          return;
+        }
       }
       await sleep(backoffMs(RETRY, failures), over);
     }

@@ -69,16 +69,19 @@ async function* machineState(departure: Departure): AsyncGenerator<Buffer> {
 }
 
 async function reportProgress({ qmp, signal, onProgress }: Departure): Promise<void> {
-  for (let last: string | undefined; !signal.aborted; await sleep(PROGRESS_EVERY_MS, signal)) {
+  let last: string | undefined;
+  while (!signal.aborted) {
     const progress = describeProgress(await queryMigration(qmp));
     signal.throwIfAborted();
     if (progress !== undefined && progress !== last) onProgress(progress);
     last = progress;
+    await sleep(PROGRESS_EVERY_MS, signal);
   }
 }
 
 async function untilCompleted({ qmp, signal }: Departure): Promise<void> {
-  for (; ; await sleep(PAUSED_POLL_MS)) {
+  for (;;) {
+    await sleep(PAUSED_POLL_MS);
     signal.throwIfAborted();
     const migration = await queryMigration(qmp);
     if (isUnderWay(migration)) continue;
