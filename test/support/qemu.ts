@@ -2,7 +2,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtemp, readdir, readFile, readlink, rm } from 'node:fs/promises';
+import { mkdtemp, readdir, readFile, readlink, rm, stat } from 'node:fs/promises';
 import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -29,6 +29,10 @@ export const GUEST_KERNEL = {
   initrd: imageOf(guest.initrd),
   args: TEST_GUEST_ARGS,
 };
+
+/** What a move sends ahead of the guest's memory, but for the seed. */
+export const BOOT_BYTES =
+  (await stat(guest.kernel.path)).size + (await stat(guest.initrd.path)).size;
 
 export function guestConfig(overrides: Partial<VmmLaunch> = {}): VmmLaunch {
   return { ...vmmConfig(), memoryMiB: 128, kernel: GUEST_KERNEL, ...overrides };

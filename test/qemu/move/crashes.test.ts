@@ -12,7 +12,7 @@ import { prepareMove, verdict } from '../../agent/move-fixtures.js';
 import { type Host, NOTHING, startHost } from '../../guests/host.js';
 import { SLOW } from '../../guests/patience.js';
 import { eventually } from '../../guests/shell.js';
-import { consoleOf, GUEST_SOURCE, guestConfig } from '../../support/qemu.js';
+import { BOOT_BYTES, consoleOf, GUEST_SOURCE, guestConfig } from '../../support/qemu.js';
 import { tempDir } from './rig.js';
 
 const MAC = '02:00:00:00:00:05';
@@ -24,7 +24,7 @@ const NETWORK = {
 const CHOKE = `table netdev choke {
   chain arrivals {
     type filter hook ingress device underlay priority 0;
-    meta length > 1000 quota over 35 mbytes counter drop
+    meta length > 1000 quota over ${BOOT_BYTES + 10_000_000} bytes counter drop
   }
 }`;
 

@@ -12,10 +12,13 @@ import { RunDir } from '../../../src/agent/drivers/qemu/run-dir.js';
 import type { QemuSettings } from '../../../src/agent/drivers/qemu/settings.js';
 import type { VmmLaunch } from '../../../src/api/vmm.js';
 import { createLogger } from '../../../src/util/log.js';
-import { qemuDriver, qemusOf, serialConsole } from '../../support/qemu.js';
+import { BOOT_BYTES, qemuDriver, qemusOf, serialConsole } from '../../support/qemu.js';
 
 export type Site = Awaited<ReturnType<typeof openSite>>;
 export type Guest = ReturnType<Site['guestOf']>;
+
+/** So early that QEMU cannot have paused the guest. */
+const STALL_AT = BOOT_BYTES + 4 * 2 ** 20;
 
 export const never = () => new AbortController().signal;
 export const NOTHING = { qemus: [], folders: [] };
@@ -100,7 +103,7 @@ export function stallingLink() {
   const link = new Transform({
     transform(chunk: Buffer, _, done) {
       bytes += chunk.length;
-      if (bytes < 30 * 2 ** 20) done(null, chunk);
+      if (bytes < STALL_AT) done(null, chunk);
       else link.emit('stall');
     },
   });
