@@ -7,6 +7,7 @@ import { publishedArchive } from './binaries/download.js';
 import { type Binaries, findBinaries } from './binaries/find.js';
 import { startControlPlane } from './control-plane.js';
 import { writePrivate } from './files.js';
+import { installFinalizerPolicy } from './finalizer-policy.js';
 import { type DevInfo, type FleetDriver, type FleetPaths, fleetPaths } from './fleet-dir.js';
 import { type FleetState, openState, saveState } from './fleet-state.js';
 import { createKubectl, installCrds, type Kubectl } from './kubectl.js';
@@ -141,12 +142,15 @@ async function startServers(
   // Simulated guests last from one start to the next.
   const untilRestarted = options.driver === 'qemu' ? await restartInterrupted(kubectl) : undefined;
 
-  const operator = await startOperator(supervisor, paths, {
-    databaseUrl: database.url,
-    preferredPort: ports.metrics,
-    args: options.operatorArgs,
-    print: options.print,
-  });
+  const [operator] = await allOrFirstFailure([
+    startOperator(supervisor, paths, {
+      databaseUrl: database.url,
+      preferredPort: ports.metrics,
+      args: options.operatorArgs,
+      print: options.print,
+    }),
+    installFinalizerPolicy(kubectl, supervisor.signal),
+  ]);
   options.print('  The operator is up');
   await untilRestarted?.();
   return {

@@ -8,6 +8,7 @@ function packageFile(path: string): string {
 export const PACKAGE_DIR = packageFile('');
 export const CLI_FILE = packageFile('dist/cli/main.js');
 export const CRDS_DIR = packageFile('crds');
+export const FINALIZER_POLICY_FILE = packageFile('charts/sledyard/templates/finalizer-policy.yaml');
 export const QUICKSTART_FILE = packageFile('examples/quickstart.yaml');
 export const GUESTS_FILE = packageFile('examples/guests.yaml');
 export const TOOLS_DIR = packageFile('tools');

@@ -4,10 +4,12 @@ import { mkdir, readdir, readFile, stat, symlink } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { basename, join } from 'node:path';
 import { afterAll, beforeAll, expect, inject, onTestFinished, test } from 'vitest';
+import { FINALIZER } from '../../src/api/meta.js';
 import { exists } from '../../src/dev/files.js';
 import { fleetPaths } from '../../src/dev/fleet-dir.js';
 import { CLI_FILE } from '../../src/dev/package-files.js';
 import { run } from '../../src/dev/process.js';
+import { instance } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
 import { createWorkbench, type RunningFleet, type Workbench } from './dev-process.js';
 import { stillRunning } from './processes.js';
@@ -45,6 +47,12 @@ test('the start prints running instances with addresses, the web servers on thre
   const rows = [...fleet.dev.output.matchAll(row)];
   expect(rows.map(([, name]) => name)).toEqual(['db-0', 'web-0', 'web-1', 'web-2']);
   expect(new Set(rows.slice(1).map(([, , sled]) => sled)).size).toBe(3);
+});
+
+test('a new instance has its finalizer from the start', async () => {
+  const create = ['create', '--dry-run=server', '-f', '-', '-o', 'json'];
+  const created = JSON.parse(await fleet.kubectl(create, JSON.stringify(instance('trial'))));
+  expect(created.metadata.finalizers).toEqual([FINALIZER]);
 });
 
 test('dev.json leads to the metrics', async () => {
