@@ -72,7 +72,7 @@ export default defineConfig(
     },
   },
   {
-    files: ['src/**', 'scripts/**'],
+    files: ['src/**', 'scripts/**', 'bench/**'],
     rules: {
       complexity: ['error', { max: 15, variant: 'modified' }],
       'max-depth': ['error', 3],

@@ -22,9 +22,11 @@ export interface ControlPlaneOptions {
   readonly preferredPort?: number;
   /** False trades safety in a power cut for speed. */
   readonly durable: boolean;
+  readonly apiServerArgs?: readonly string[];
 }
 
 export interface ControlPlane {
+  readonly etcd: Service;
   readonly apiServer: Service;
   /** Starts an API server again, on the same port, after the last one was stopped. */
   readonly startApiServer: () => Promise<Service>;
@@ -58,6 +60,7 @@ export async function startControlPlane(
     await supervisor.start(controllerManagerService(controllerManager, options.kubeconfig));
   }
   return {
+    etcd,
     apiServer,
     startApiServer: () => supervisor.start({ ...spec, preferredPort: apiServer.port }),
   };
@@ -143,6 +146,7 @@ function apiServerService(setup: Setup, etcdPort: number): ServiceSpec {
         '--service-cluster-ip-range=10.96.0.0/24',
         // Without it, an open watch holds up the exit for a minute.
         '--shutdown-watch-termination-grace-period=1s',
+        ...(setup.apiServerArgs ?? []),
       ],
     }),
     async isReady({ port, signal }) {

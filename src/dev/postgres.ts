@@ -18,6 +18,7 @@ export interface PostgresOptions {
 export interface Postgres {
   readonly url: string;
   readonly port: number;
+  readonly pid: number | undefined;
 }
 
 const USER = 'sledyard';
@@ -34,7 +35,7 @@ export async function startPostgres(
   const dataDir = join(dir, 'data');
   if (!(await exists(dataDir))) await initialise(account, dir, dataDir, supervisor.signal);
 
-  const { port } = await supervisor.start({
+  const { port, pid } = await supervisor.start({
     name: 'postgres',
     preferredPort,
     program(port) {
@@ -52,6 +53,7 @@ export async function startPostgres(
   });
   return {
     port,
+    pid,
     url: `postgresql://${USER}:${password}@${LOOPBACK}:${port}/postgres?sslmode=disable`,
   };
 }

@@ -35,6 +35,8 @@ export interface OperatorOptions {
   readonly preferredPort: number | undefined;
   /** Tuning flags, each as `--name=value`. */
   readonly args: readonly string[];
+  /** Flags for Node.js itself, such as those of its profiler. */
+  readonly nodeArgs?: readonly string[];
   readonly print: (text: string) => void;
 }
 
@@ -91,7 +93,7 @@ export async function startAgent(
 export async function startOperator(
   supervisor: Supervisor,
   { kubeconfig, tls }: FleetPaths,
-  { databaseUrl, preferredPort, args, print }: OperatorOptions,
+  { databaseUrl, preferredPort, args, nodeArgs, print }: OperatorOptions,
 ): Promise<Server> {
   const originOf = (port: number): string => `http://${LOOPBACK}:${port}`;
   const service = await supervisor.start({
@@ -111,6 +113,7 @@ export async function startOperator(
         ],
         // The URL holds a password, and every local user can read a command line.
         { SLEDYARD_DATABASE_URL: databaseUrl },
+        nodeArgs,
       ),
     isReady: async ({ port, signal }) =>
       (await statusOf(`${originOf(port)}/readyz`, { signal })) === 200,
@@ -121,10 +124,14 @@ export async function startOperator(
 }
 
 /** The user's own SLEDYARD_* variables may be meant for a real fleet, so a child gets none. */
-function sledyard(args: readonly string[], variables: NodeJS.ProcessEnv = {}): Program {
+function sledyard(
+  args: readonly string[],
+  variables: NodeJS.ProcessEnv = {},
+  nodeArgs: readonly string[] = [],
+): Program {
   return {
     command: process.execPath,
-    args: [CLI_FILE, ...args],
+    args: [...nodeArgs, CLI_FILE, ...args],
     env: { ...environmentWithout('SLEDYARD_', 'KUBE'), ...variables },
   };
 }

@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { messageOf, UserError } from '../../util/errors.js';
 import { exists } from '../files.js';
 import { type Archive, downloadPrograms, ENVTEST_RELEASE } from './download.js';
-import { buildTools, hasGo, pinnedVersion, type Tool } from './go-build.js';
+import { buildTools, type Extra, hasGo, pinnedVersion, type Tool } from './go-build.js';
 import type { Task } from './task.js';
 
 export interface Binaries {
@@ -42,14 +42,23 @@ export async function findBinaries(options: FindOptions): Promise<Binaries> {
   };
 }
 
-/** Only the chart's tests need helm, so it is built apart from the rest. Undefined without Go. */
-export async function findHelm(task: Task): Promise<string | undefined> {
+/** Undefined without Go. */
+export function findHelm(task: Task): Promise<string | undefined> {
+  return findExtra('helm', task);
+}
+
+/** Undefined without Go. */
+export function findScheduler(task: Task): Promise<string | undefined> {
+  return findExtra('kube-scheduler', task);
+}
+
+async function findExtra(tool: Extra, task: Task): Promise<string | undefined> {
   const dir = join(cacheDir(task.env), await pinnedVersion());
-  const helm = join(dir, 'helm');
-  if (await exists(helm)) return helm;
+  const program = join(dir, tool);
+  if (await exists(program)) return program;
   if (!(await hasGo(task))) return undefined;
-  await buildTools(['helm'], dir, task);
-  return helm;
+  await buildTools([tool], dir, task);
+  return program;
 }
 
 function cacheDir(env: NodeJS.ProcessEnv): string {

@@ -17,10 +17,15 @@ const TOOLS = {
     source: 'k8s.io/kubernetes/cmd/kube-controller-manager',
     seconds: 90,
   },
+  'kube-scheduler': { source: 'k8s.io/kubernetes/cmd/kube-scheduler', seconds: 10 },
   helm: { source: 'helm.sh/helm/v4/cmd/helm', seconds: 75 },
 };
 
 export type Tool = keyof typeof TOOLS;
+
+/** No fleet needs these: helm is for the chart's tests, and kube-scheduler for the benchmark. */
+const EXTRAS = ['helm', 'kube-scheduler'] as const satisfies readonly Tool[];
+export type Extra = (typeof EXTRAS)[number];
 
 /** The Kubernetes version that tools/go.mod pins, such as v1.37.2. */
 export async function pinnedVersion(): Promise<string> {
@@ -46,7 +51,7 @@ export async function buildTools(tools: readonly Tool[], dir: string, task: Task
     for (const tool of tools) if (!(await exists(join(dir, tool)))) missing.push(tool);
     if (missing.length === 0) return;
     const minutes = Math.ceil(missing.reduce((sum, tool) => sum + TOOLS[tool].seconds, 0) / 60);
-    const otherWay = missing.includes('helm')
+    const otherWay = missing.some((tool) => EXTRAS.some((extra) => extra === tool))
       ? ''
       : ' `sledyard dev --prefer-download` fetches ready-made programs instead.';
     task.report(

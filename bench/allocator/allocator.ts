@@ -1,0 +1,113 @@
+// The product's store and placer, with no API server or agent. Only this file calls into them.
+import { randomUUID } from 'node:crypto';
+import { Instance } from '../../src/api/instance.js';
+import { Subnet } from '../../src/api/subnet.js';
+import { placeAll, type Placer } from '../../src/controllers/placer.js';
+import type { InstanceRecord } from '../../src/lifecycle/record.js';
+import { demandOf } from '../../src/lifecycle/vmm-config.js';
+import { Database } from '../../src/store/database.js';
+import { failsAll } from '../../src/store/errors.js';
+import { migrate } from '../../src/store/migrate.js';
+import { createStore, type Store } from '../../src/store/store.js';
+import { batched } from '../../src/util/batch.js';
+import { instanceSpec } from '../manifests.js';
+import type { Host, Workload } from '../rules.js';
+
+/** As many as the operator's instance controller has. */
+export const WORKERS = 1024;
+
+export class Allocator {
+  private readonly store: Store;
+  private readonly place: Placer;
+
+  private constructor(db: Database) {
+    this.store = createStore(db);
+    this.place = batched((requests) => placeAll(this.store.vmms, 'spread', requests), { failsAll });
+  }
+
+  static async using<T>(
+    url: string,
+    signal: AbortSignal,
+    work: (allocator: Allocator) => Promise<T>,
+  ): Promise<T> {
+    await migrate(url, signal);
+    const db = new Database({ url, timeoutMs: 120_000 });
+    return work(new Allocator(db)).finally(() => db.close());
+  }
+
+  async addSled({ name, cpus, memoryGiB }: Host): Promise<void> {
+    const { sleds } = this.store;
+    await sleds.write(name, undefined, {
+      objectUid: randomUUID(),
+      address: 'https://sled.invalid',
+      labels: {},
+      policy: 'InService',
+      deleting: false,
+      override: {},
+    });
+    await sleds.writeHealth(present(await sleds.read(name)), {
+      kind: 'answered',
+      agentId: randomUUID(),
+      driver: 'sim',
+      capacity: { cpus, memoryMiB: memoryGiB * 1024, vmmOverheadMiB: 0, pools: [] },
+    });
+  }
+
+  async addSubnet(name: string, spec: object): Promise<Subnet> {
+    const subnet = Subnet.parse({ metadata: metadataOf(name), spec, status: {} });
+    await this.store.subnets.admit(subnet);
+    return subnet;
+  }
+
+  /** Has the subnet work out its free ranges from the interfaces that are on it. */
+  async recount(subnet: Subnet): Promise<void> {
+    const metadata = { ...subnet.metadata, generation: subnet.metadata.generation + 1 };
+    await this.store.subnets.admit({ ...subnet, metadata });
+  }
+
+  /** Records an instance, which holds nothing yet. */
+  async addInstance(workload: Workload): Promise<Instance> {
+    const metadata = metadataOf(workload.name);
+    const instance = Instance.parse({ metadata, spec: instanceSpec(workload), status: {} });
+    await this.store.instances.recordIntent({ instance, aliveAt: 1n });
+    return instance;
+  }
+
+  /** Leaves the instance with one address on each of `subnets`, and no other. */
+  async address(instance: Instance, subnets: readonly Subnet[]): Promise<void> {
+    const wanted = subnets.map(({ metadata }) => ({
+      subnet: metadata.name,
+      subnetId: metadata.uid,
+    }));
+    const record = await this.recordOf(instance);
+    const { kind } = await this.store.instances.allocateAddresses({ record, wanted });
+    if (kind !== 'allocated') throw new Error(`the address of ${record.name} was ${kind}`);
+  }
+
+  async reserve(instance: Instance): Promise<void> {
+    const { spec } = instance;
+    const record = await this.recordOf(instance);
+    const { kind } = await this.place({ record, spec, demand: demandOf(spec, record) });
+    if (kind !== 'reserved') throw new Error(`the reservation of ${record.name} was ${kind}`);
+  }
+
+  private async recordOf({ metadata }: Instance): Promise<InstanceRecord> {
+    return present(await this.store.instances.read(metadata.uid));
+  }
+}
+
+function metadataOf(name: string): object {
+  return {
+    name,
+    namespace: 'default',
+    uid: randomUUID(),
+    resourceVersion: '1',
+    generation: 1,
+    creationTimestamp: new Date().toISOString(),
+  };
+}
+
+function present<T>(record: T | undefined): T {
+  if (record === undefined) throw new Error('a record that was just written is missing');
+  return record;
+}

@@ -1,0 +1,128 @@
+// A fleet whose objects all exist before its operator starts.
+import { z } from 'zod';
+import { unique } from '../../src/util/collections.js';
+import { codeOf } from '../../src/util/errors.js';
+import { sleep } from '../../src/util/time.js';
+import { antiAffinityGroup, instance, PATHS, sled, subnet } from '../manifests.js';
+import { now } from '../numbers.js';
+import { INSTANCE_FEED } from '../rig/feeds.js';
+import { meter } from '../rig/meter.js';
+import { isPlaced, isRunning, Observer } from '../rig/observer.js';
+import { launchOperator, type Operator } from '../rig/operator.js';
+import type { Site } from '../rig/site.js';
+import {
+  addressBreaches,
+  executionBreaches,
+  type Host,
+  insistOnNone,
+  placementBreaches,
+  type Workload,
+} from '../rules.js';
+
+const POLL_MS = 5;
+const NO_SUCH_TABLE = '42P01';
+
+export interface Plan {
+  readonly hosts: readonly Host[];
+  readonly workloads: readonly Workload[];
+}
+
+export interface Fleet extends Site {
+  readonly operator: Operator;
+  readonly observer: Observer;
+  /** The sleds in service, and the instances that must run. Whoever adds some lists them here. */
+  readonly hosts: Host[];
+  readonly workloads: Workload[];
+  readonly expunged: Set<string>;
+}
+
+export interface Burst {
+  readonly fleet: Fleet;
+  /** From the operator's launch to its first reservation, which is where the other two begin. */
+  readonly startupMs: number;
+  readonly placedMs: number;
+  readonly runningMs: number;
+}
+
+export async function burst(site: Site, name: string, { hosts, workloads }: Plan): Promise<Burst> {
+  const { api } = site;
+  const groups = unique(workloads.flatMap(({ group }) => group ?? []));
+  const sleds = hosts.map((host) => sled(host, site.simAddress));
+  const instances = workloads.map((workload) => instance(workload));
+  await api.createAll(PATHS.sleds, sleds);
+  await api.createAll(PATHS.subnets, [subnet()]);
+  await api.createAll(PATHS.groups, groups.map(antiAffinityGroup));
+  await api.createAll(PATHS.instances, instances);
+  const observer = await Observer.open(api, INSTANCE_FEED);
+
+  const window = { label: `Sledyard (${name}), until Running`, count: workloads.length };
+  const { result } = await meter(site, window, async (begin): Promise<Burst> => {
+    const launchedAt = now();
+    const [placed, running, start, operator] = await Promise.all([
+      observer.until(workloads, isPlaced),
+      observer.until(workloads, isRunning),
+      firstReservation(site).finally(begin),
+      launchOperator(site, name),
+    ]);
+    const roster = { hosts: [...hosts], workloads: [...workloads], expunged: new Set<string>() };
+    return {
+      fleet: { ...site, ...roster, operator, observer },
+      startupMs: start - launchedAt,
+      placedMs: placed - start,
+      runningMs: running - start,
+    };
+  });
+  return result;
+}
+
+/**
+ * The time at which the last look that found no reservation was sent. That is before the first
+ * commit, so any error counts against us, and the looking is over as the timed window opens.
+ */
+async function firstReservation({ database, signal }: Site): Promise<number> {
+  // The pool's own `query` would connect anew after each error.
+  const client = await database.connect();
+  try {
+    for (let noneAt = now(); ;) {
+      const sentAt = now();
+      const found = await client.query('SELECT 1 FROM vmms LIMIT 1').catch((error: unknown) => {
+        if (codeOf(error) !== NO_SUCH_TABLE) throw error;
+      });
+      if (found?.rowCount) return noneAt;
+      noneAt = sentAt;
+      await sleep(POLL_MS);
+      signal.throwIfAborted();
+    }
+  } finally {
+    client.release();
+  }
+}
+
+const Reported = z.object({
+  metadata: z.object({ name: z.string() }),
+  status: z.object({
+    sled: z.string().optional(),
+    networkInterfaces: z.array(z.object({ ipv4: z.string(), mac: z.string() })).default([]),
+  }),
+});
+
+/** Stops the operator, and checks every rule against the statuses and the agent's history. */
+export async function stopAndCheck(fleet: Fleet): Promise<void> {
+  const { api, sim, hosts, workloads, expunged } = fleet;
+  await fleet.operator.stop();
+  fleet.observer.close();
+  const grants = (await api.list(Reported, PATHS.instances)).map(({ metadata, status }) => ({
+    name: metadata.name,
+    host: status.sled,
+    ...status.networkInterfaces[0],
+  }));
+  const expected = new Set(workloads.map(({ name }) => name));
+  insistOnNone([
+    ...placementBreaches(workloads, hosts, grants),
+    ...grants
+      .filter(({ name, host }) => host !== undefined && !expected.has(name))
+      .map(({ name }) => `${name} is placed, though it fits nowhere`),
+    ...addressBreaches(grants.filter(({ name, ipv4 }) => expected.has(name) || ipv4 !== undefined)),
+    ...executionBreaches(grants, await sim.history(), expunged),
+  ]);
+}

@@ -1,0 +1,33 @@
+// kube-scheduler, Sledyard and the floor, one after the other on one control plane.
+import { hostsOf, workloadsOf } from '../manifests.js';
+import { perSecond } from '../numbers.js';
+import { onSite } from '../rig/site.js';
+import type { Comparison, Run } from '../run.js';
+import { burst, stopAndCheck } from './burst.js';
+import { measureFloor } from './floor.js';
+import { measurePeer } from './peer.js';
+
+/** A reference figure that this run already has is not measured again. */
+export function compare(run: Run, row: Comparison): Promise<void> {
+  const { figures, scheduler, sizes } = run;
+  const { instances, sleds } = sizes.compared;
+  const kind = row === 'plain' ? 'plain' : 'groups';
+  const workloads = workloadsOf('vm', instances, kind === 'groups' ? sizes.group : undefined);
+  const plan = { hosts: hostsOf('host', sleds), workloads };
+
+  return onSite(run, { policy: row !== 'no-policy' }, async (site) => {
+    if (scheduler !== undefined && figures[`peer.${kind}.rate`] === undefined) {
+      await measurePeer(site, scheduler, kind, plan);
+    }
+    const { fleet, startupMs, placedMs, runningMs } = await burst(site, row, plan);
+    figures[`${row}.startup.ms`] = startupMs;
+    figures[`${row}.placed.rate`] = perSecond(instances, placedMs);
+    figures[`${row}.running.rate`] = perSecond(instances, runningMs);
+    await stopAndCheck(fleet);
+
+    const [model] = workloads;
+    if (model && row !== 'no-policy' && figures['floor.rate'] === undefined) {
+      await measureFloor(site, model, instances);
+    }
+  });
+}

@@ -1,0 +1,101 @@
+// The API server's own limit: a bare client that writes a real status once to each new Instance.
+// The operator must have stopped, or it would take these instances up.
+import { z } from 'zod';
+import { instance, ours, PATHS, workloadsOf } from '../manifests.js';
+import { now, perSecond } from '../numbers.js';
+import { inParallel } from '../rig/api.js';
+import { INSTANCE_FEED } from '../rig/feeds.js';
+import { meter, untilQuiet } from '../rig/meter.js';
+import { isRunning, Observer } from '../rig/observer.js';
+import type { Site } from '../rig/site.js';
+import type { Workload } from '../rules.js';
+import { recordLatency, sample } from './sample.js';
+
+/** Which is quicker depends on the release, so both are tried. Server-side apply is far slower. */
+const METHODS = ['PUT', 'PATCH'] as const;
+type Method = (typeof METHODS)[number];
+
+const TRIAL_SHARE = 0.1;
+
+interface Target {
+  readonly name: string;
+  readonly resourceVersion: string | undefined;
+}
+
+interface Writer {
+  readonly create: (prefix: string, count: number) => Promise<Target[]>;
+  readonly write: (method: Method, target: Target) => Promise<unknown>;
+}
+
+/** `model` is an instance that runs. Those that are written to are its like in spec and status. */
+export async function measureFloor(site: Site, model: Workload, count: number): Promise<void> {
+  const { create, write } = await writerLike(site, model);
+  const targets = await create('floor', count);
+  const observer = await Observer.open(site.api, INSTANCE_FEED);
+  const rateOf = async (method: Method, batch: readonly Target[]): Promise<number> => {
+    const start = now();
+    const [end] = await Promise.all([
+      observer.until(batch, isRunning),
+      inParallel(batch, (target) => write(method, target)),
+    ]);
+    return perSecond(batch.length, end - start);
+  };
+
+  const method = await bestMethod(async (one) =>
+    rateOf(one, await create(one.toLowerCase(), Math.ceil(count * TRIAL_SHARE))),
+  );
+  const window = { label: `The floor, by ${method}`, count };
+  const { result } = await meter(site, window, () => rateOf(method, targets));
+  site.run.figures['floor.rate'] = result;
+  observer.close();
+}
+
+/** "One API write": such a write on an idle server, until its reply. */
+export async function measureOneWrite(site: Site, model: Workload): Promise<void> {
+  const { samples } = site.run.sizes;
+  const { create, write } = await writerLike(site, model);
+  const timeOf = async (method: Method, target: Target): Promise<number> => {
+    const start = now();
+    await write(method, target);
+    return now() - start;
+  };
+
+  const method = await bestMethod(async (one) => {
+    const batch = await create(one.toLowerCase(), samples);
+    const start = now();
+    for (const target of batch) await write(one, target);
+    return perSecond(samples, now() - start);
+  });
+  const targets = await create('floor', samples);
+  await untilQuiet(site);
+  const times = await sample(site, `One ${method} of a status`, targets, (one) =>
+    timeOf(method, one),
+  );
+  recordLatency(site, 'write', times);
+}
+
+async function bestMethod(rateOf: (method: Method) => Promise<number>): Promise<Method> {
+  let best: { method: Method; rate: number } = { method: METHODS[0], rate: 0 };
+  for (const method of METHODS) {
+    const rate = await rateOf(method);
+    if (rate > best.rate) best = { method, rate };
+  }
+  return best.method;
+}
+
+async function writerLike({ api }: Site, model: Workload): Promise<Writer> {
+  const Running = z.object({ status: z.looseObject({ state: z.literal('Running') }) });
+  const { status } = await api.get(Running, `${PATHS.instances}/${model.name}`);
+  return {
+    async create(prefix, count) {
+      const workloads = workloadsOf(prefix, count).map(({ name }) => ({ ...model, name }));
+      const objects = workloads.map((workload) => instance(workload));
+      const versions = await api.createAll(PATHS.instances, objects);
+      return workloads.map(({ name }, index) => ({ name, resourceVersion: versions[index] }));
+    },
+    write(method, target) {
+      const body = method === 'PUT' ? ours('Instance', target, { status }) : { status };
+      return api.send(method, `${PATHS.instances}/${target.name}/status`, body);
+    },
+  };
+}

@@ -1,0 +1,98 @@
+// `npm run bench`. It exits 1 if a rule was broken. A missed target is a result, not a failure.
+import { setMaxListeners } from 'node:events';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { shutdownSignal } from '../src/cli/options.js';
+import { publishedArchive } from '../src/dev/binaries/download.js';
+import { findBinaries, findScheduler } from '../src/dev/binaries/find.js';
+import { UserError } from '../src/util/errors.js';
+import { measureAddresses } from './allocator/addresses.js';
+import { measureAllocator } from './allocator/throughput.js';
+import { type Flags, parseFlags } from './flags.js';
+import { compare } from './fleet/comparison.js';
+import { largeFleet, smallFleet } from './fleet/scale.js';
+import { figure, now } from './numbers.js';
+import { describeHardware } from './report/hardware.js';
+import { figuresTable, resultsTable } from './report/table.js';
+import { linesFor } from './report/targets.js';
+import { type Results, type Row, ROWS, type Run, sizesAt } from './run.js';
+
+/** Each has servers of its own, and runs if any of its rows is wanted. */
+const STAGES: readonly (readonly [readonly Row[], (run: Run) => Promise<void>])[] = [
+  [['groups'], (run) => compare(run, 'groups')],
+  [['no-policy'], (run) => compare(run, 'no-policy')],
+  [['plain'], (run) => compare(run, 'plain')],
+  [['allocator'], measureAllocator],
+  [['addresses'], measureAddresses],
+  [['scale', 'latency', 'crash', 'expunge', 'waiting'], smallFleet],
+  [['scale', 'idle'], largeFleet],
+];
+
+const print = console.log;
+
+async function benchmark(flags: Flags, signal: AbortSignal): Promise<void> {
+  const start = now();
+  const setting = await prepare(flags, signal);
+  const { rows, sizes } = setting;
+  const hardware = await describeHardware(setting.binaries);
+  const runs: Results[] = [];
+  const save = async (): Promise<void> => {
+    if (flags.out === undefined) return;
+    await mkdir(dirname(flags.out), { recursive: true });
+    await writeFile(flags.out, `${JSON.stringify({ hardware, sizes, runs }, null, 2)}\n`);
+  };
+  // Early, to fail before the wait if it must, and often, so that an interruption loses little.
+  await save();
+
+  for (let number = 1; number <= flags.runs; number++) {
+    const results: Results = { figures: {}, windows: [] };
+    runs.push(results);
+    for (const [served, stage] of STAGES) {
+      const wanted = served.filter((row) => rows.has(row));
+      if (wanted.length === 0) continue;
+      print(`Run ${number} of ${flags.runs}, at ${secondsSince(start)} s: ${wanted.join(', ')}`);
+      await stage({ ...setting, ...results, number });
+      await save();
+    }
+  }
+
+  const figures = runs.map((run) => run.figures);
+  const lines = linesFor(sizes).filter(({ row }) => rows.has(row));
+  print(`\n${figuresTable(figures)}\n\n${resultsTable(lines, figures)}\n\n${hardware}`);
+  print(`Medians of ${flags.runs} run(s), in ${secondsSince(start)} s. Every rule held.`);
+}
+
+async function prepare(
+  flags: Flags,
+  signal: AbortSignal,
+): Promise<Omit<Run, keyof Results | 'number'>> {
+  if (process.platform !== 'linux') throw new UserError('It reads /proc, and so needs Linux.');
+  const rows = new Set(flags.only ?? ROWS);
+  const task = { env: process.env, signal, report: print };
+  const archive = publishedArchive(process.platform, process.arch);
+  const binaries = await findBinaries({ ...task, archive, preferDownload: false });
+
+  const needsPeer =
+    flags.peer && (rows.has('groups') || rows.has('no-policy') || rows.has('plain'));
+  const scheduler = needsPeer ? await findScheduler(task) : undefined;
+  if (needsPeer && scheduler === undefined) {
+    throw new UserError('kube-scheduler is built with Go. Install that, or pass --no-peer.');
+  }
+  const profileDir = flags.profile && resolve(flags.profile);
+  if (profileDir) await mkdir(profileDir, { recursive: true });
+  return { rows, sizes: sizesAt(flags.scale), binaries, scheduler, profileDir, signal, print };
+}
+
+function secondsSince(start: number): string {
+  return figure(Math.round((now() - start) / 1000));
+}
+
+const interrupted = shutdownSignal();
+setMaxListeners(0, interrupted);
+try {
+  await benchmark(parseFlags(), interrupted);
+} catch (error) {
+  if (!interrupted.aborted && !(error instanceof UserError)) throw error;
+  console.error(error instanceof UserError ? `bench: ${error.message}` : 'bench: interrupted');
+  process.exitCode = 1;
+}

@@ -1,0 +1,95 @@
+// A bare client of the API server: kept-alive connections, and no work on a reply unless asked.
+import { readFile } from 'node:fs/promises';
+import type { Readable } from 'node:stream';
+import pLimit from 'p-limit';
+import { type Dispatcher, Pool } from 'undici';
+import { parse } from 'yaml';
+import { z } from 'zod';
+
+/** How many requests are under way at once. More do not raise the API server's rate. */
+export const CONNECTIONS = 32;
+
+const Kubeconfig = z.object({
+  clusters: z.tuple([
+    z.object({
+      cluster: z.object({ server: z.string(), 'certificate-authority-data': z.string() }),
+    }),
+  ]),
+  users: z.tuple([z.object({ user: z.object({ token: z.string() }) })]),
+});
+
+const Versioned = z.object({ metadata: z.object({ resourceVersion: z.string() }) });
+
+export class Api {
+  private constructor(
+    private readonly pool: Pool,
+    private readonly token: string,
+  ) {}
+
+  static async connect(kubeconfig: string): Promise<Api> {
+    const { clusters, users } = Kubeconfig.parse(parse(await readFile(kubeconfig, 'utf8')));
+    const { server, 'certificate-authority-data': ca } = clusters[0].cluster;
+    const pool = new Pool(server, {
+      connect: { ca: atob(ca) },
+      bodyTimeout: 0,
+      keepAliveTimeout: 60_000,
+    });
+    return new Api(pool, users[0].user.token);
+  }
+
+  /** Gives the reply's text. A patch is a merge patch. */
+  async send(method: Dispatcher.HttpMethod, path: string, body?: object): Promise<string> {
+    const type = method === 'PATCH' ? 'application/merge-patch+json' : 'application/json';
+    const request = { method, path, body: body && JSON.stringify(body) };
+    return (await this.request(request, { 'content-type': type })).text();
+  }
+
+  async get<T>(schema: z.ZodType<T>, path: string): Promise<T> {
+    return schema.parse(JSON.parse(await this.send('GET', path)));
+  }
+
+  async list<T>(schema: z.ZodType<T>, path: string): Promise<T[]> {
+    return (await this.get(z.object({ items: z.array(schema) }), path)).items;
+  }
+
+  async currentVersion(path: string): Promise<string> {
+    return (await this.get(Versioned, `${path}?limit=1`)).metadata.resourceVersion;
+  }
+
+  /** Gives each object's resource version. */
+  createAll(path: string, objects: readonly object[]): Promise<string[]> {
+    return inParallel(objects, async (object) => {
+      const created = Versioned.parse(JSON.parse(await this.send('POST', path, object)));
+      return created.metadata.resourceVersion;
+    });
+  }
+
+  stream(path: string, accept: string, signal: AbortSignal): Promise<Readable> {
+    return this.request({ method: 'GET', path, signal }, { accept });
+  }
+
+  close(): Promise<void> {
+    return this.pool.destroy();
+  }
+
+  private async request(
+    options: Dispatcher.RequestOptions,
+    headers: Record<string, string>,
+  ): Promise<Dispatcher.ResponseData['body']> {
+    const { statusCode, body } = await this.pool.request({
+      ...options,
+      headers: { ...headers, authorization: `Bearer ${this.token}`, 'user-agent': 'bench' },
+    });
+    if (statusCode < 300) return body;
+    throw new Error(`${options.method} ${options.path} gave ${statusCode}: ${await body.text()}`);
+  }
+}
+
+export function inParallel<Item, Result>(
+  items: readonly Item[],
+  work: (item: Item) => Promise<Result>,
+  atOnce = CONNECTIONS,
+): Promise<Result[]> {
+  const limit = pLimit(atOnce);
+  return Promise.all(items.map((item) => limit(work, item))).finally(() => limit.clearQueue());
+}

@@ -1,0 +1,75 @@
+// A fresh control plane and simulated agent, as `sledyard dev` has them, but no operator yet.
+import { readCredentials } from '../../src/agent/credentials.js';
+import { SimClient } from '../../src/agent/sim-client.js';
+import { startSimAgents } from '../../src/dev/agents.js';
+import { startControlPlane } from '../../src/dev/control-plane.js';
+import { installFinalizerPolicy } from '../../src/dev/finalizer-policy.js';
+import { createKubectl, installCrds } from '../../src/dev/kubectl.js';
+import { ensureNamespace } from '../../src/dev/objects.js';
+import { OPERATOR_NAMESPACE } from '../../src/dev/servers.js';
+import { allOrFirstFailure } from '../../src/dev/supervisor.js';
+import { UserError } from '../../src/util/errors.js';
+import { aborted } from '../../src/util/time.js';
+import type { Run } from '../run.js';
+import { Api } from './api.js';
+import { type Ground, onGround } from './ground.js';
+
+/** These would have pods wait for controllers that do not run here. */
+const API_SERVER_ARGS = ['--disable-admission-plugins=ServiceAccount,TaintNodesByCondition'];
+
+export interface Site extends Ground {
+  readonly api: Api;
+  readonly sim: SimClient;
+  readonly simAddress: string;
+}
+
+export function onSite(
+  run: Run,
+  { policy }: { readonly policy: boolean },
+  work: (site: Site) => Promise<void>,
+): Promise<void> {
+  return onGround(run, async (ground) => {
+    const [api, agent] = await allOrFirstFailure([startApi(ground, policy), startSim(ground)]);
+    await work({ ...ground, api, ...agent });
+  });
+}
+
+async function startApi(ground: Ground, policy: boolean): Promise<Api> {
+  const { run, paths, supervisor, signal, pids } = ground;
+  const { etcd, apiServer } = await startControlPlane(supervisor, {
+    binaries: { ...run.binaries, controllerManager: undefined },
+    dir: paths.controlPlane,
+    kubeconfig: paths.kubeconfig,
+    durable: true,
+    apiServerArgs: API_SERVER_ARGS,
+  });
+  pids.set('etcd', etcd.pid).set('kube-apiserver', apiServer.pid);
+
+  const kubectl = createKubectl(run.binaries.kubectl, paths.kubeconfig, signal);
+  await installCrds(kubectl);
+  await ensureNamespace(kubectl, OPERATOR_NAMESPACE);
+  if (policy && !(await installFinalizerPolicy(kubectl, signal))) {
+    throw new UserError('This kube-apiserver has no MutatingAdmissionPolicy. Use 1.36 or later.');
+  }
+  const api = await Api.connect(paths.kubeconfig);
+  // This fails every request and watch, and so ends whatever is under way.
+  void aborted(signal).then(() => api.close());
+  return api;
+}
+
+async function startSim(ground: Ground): Promise<Pick<Site, 'sim' | 'simAddress'>> {
+  const { run, paths, supervisor, pids } = ground;
+  const { servers, info } = await startSimAgents({
+    supervisor,
+    paths,
+    preferredPort: () => undefined,
+    print: run.print,
+  });
+  for (const [name, { pid }] of servers) pids.set(name, pid);
+
+  const { ca, operatorCert: cert, operatorKey: key } = paths.tls;
+  const tls = await readCredentials({ ca, cert, key });
+  const sim = new SimClient({ address: info.simAddress, tls });
+  supervisor.defer(() => sim.close());
+  return { sim, simAddress: info.simAddress };
+}

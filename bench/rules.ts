@@ -1,0 +1,105 @@
+// Speed counts only if every rule held. These checks share no code with what they check.
+import type { HistoryEntry } from '../src/agent/sim-protocol.js';
+import { groupBy, keyBy, sum } from '../src/util/collections.js';
+import { UserError } from '../src/util/errors.js';
+
+const MOST_SHOWN = 10;
+
+export interface Resources {
+  readonly cpus: number;
+  readonly memoryGiB: number;
+}
+
+/** What was asked for, of an instance or of a pod. */
+export interface Workload extends Resources {
+  readonly name: string;
+  /** A hard anti-affinity group. */
+  readonly group?: string | undefined;
+}
+
+export interface Host extends Resources {
+  readonly name: string;
+}
+
+/** What it was given. */
+export interface Grant {
+  readonly name: string;
+  readonly host?: string | undefined;
+  readonly ipv4?: string | undefined;
+  readonly mac?: string | undefined;
+}
+
+/** Each workload is on a host, no host is over its capacity, and no group has two on one host. */
+export function placementBreaches(
+  workloads: readonly Workload[],
+  hosts: readonly Host[],
+  grants: readonly Grant[],
+): string[] {
+  const granted = keyBy(grants, ({ name }) => name);
+  const known = keyBy(hosts, ({ name }) => name);
+  const tenants = groupBy(workloads, ({ name }) => granted.get(name)?.host);
+  return [...tenants].flatMap(([name, here]) => {
+    if (name === undefined) return here.map((one) => `${one.name} is not placed`);
+    const host = known.get(name);
+    if (!host) return here.map((one) => `${one.name} is on ${name}, which is not in service`);
+    return [
+      ...(['cpus', 'memoryGiB'] as const)
+        .filter((resource) => sum(here, (one) => one[resource]) > host[resource])
+        .map((resource) => `${name} is over its ${resource}`),
+      ...shared(here, ({ group }) => group).map((who) => `${who} and host ${name}`),
+    ];
+  });
+}
+
+/** Each has a MAC and a usable address of 10.0.0.0/16, and shares neither. */
+export function addressBreaches(grants: readonly Grant[]): string[] {
+  const isUsable = (ipv4 = ''): boolean =>
+    ipv4.startsWith('10.0.') && !/^10\.0\.(0\.[0-4]|255\.255)$/.test(ipv4);
+  return [
+    ...grants
+      .filter(({ ipv4, mac }) => !isUsable(ipv4) || mac === undefined)
+      .map(({ name }) => `${name} lacks a usable address or a MAC`),
+    ...shared(grants, ({ ipv4 }) => ipv4),
+    ...shared(grants, ({ mac }) => mac),
+  ];
+}
+
+/** By the agent's own record: none ever ran twice, and each runs where it is said to. */
+export function executionBreaches(
+  grants: readonly Grant[],
+  history: readonly HistoryEntry[],
+  expunged: ReadonlySet<string>,
+): string[] {
+  // An expunged sled's host is off by a person's word, though the simulated one runs on.
+  const entries = groupBy(
+    history.filter(({ sled }) => !expunged.has(sled)),
+    ({ config }) => config.instance.name,
+  );
+  return grants.flatMap(({ name, host }) => {
+    const executing = new Map<string, string>();
+    for (const { event, vmm, sled } of entries.get(name) ?? []) {
+      if (event === 'started') executing.set(vmm, sled);
+      else executing.delete(vmm);
+      if (executing.size > 1) return `${name} ran twice at once`;
+    }
+    const [sled] = executing.values();
+    return sled === host ? [] : `${name} runs on ${sled ?? 'none'}, but reports ${host ?? 'none'}`;
+  });
+}
+
+export function insistOnNone(breaches: readonly string[]): void {
+  if (breaches.length === 0) return;
+  const shown = breaches.slice(0, MOST_SHOWN).join('\n  ');
+  throw new UserError(`Rules were broken, ${breaches.length} in all:\n  ${shown}`);
+}
+
+function shared<T extends { readonly name: string }>(
+  items: readonly T[],
+  valueOf: (item: T) => string | undefined,
+): string[] {
+  return [...groupBy(items, valueOf)].flatMap(([value, holders]) =>
+    value !== undefined && holders.length > 1
+      ? `${holders.map(({ name }) => name).join(', ')} share ${value}`
+      : [],
+  );
+}

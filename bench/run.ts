@@ -1,0 +1,93 @@
+// What one run of the benchmark is given, and what it collects.
+import type { Binaries } from '../src/dev/binaries/find.js';
+import type { Window } from './rig/meter.js';
+
+export const ROWS = [
+  'groups',
+  'no-policy',
+  'plain',
+  'allocator',
+  'addresses',
+  'latency',
+  'crash',
+  'expunge',
+  'waiting',
+  'scale',
+  'idle',
+] as const;
+export type Row = (typeof ROWS)[number];
+
+export type Comparison = 'groups' | 'no-policy' | 'plain';
+export type Latency = 'write' | 'placed' | 'running' | 'crash' | 'waiting';
+export type Block = 'empty' | 'full' | 'fragmented' | 'ipv6';
+export type Distance = 'near' | 'far';
+
+/** The last word of each name is its unit. A rate is per second. */
+export type Figure =
+  | `${Comparison}.${'placed' | 'running'}.rate`
+  | `${Comparison}.startup.ms`
+  | `peer.${'groups' | 'plain'}.${'rate' | 'startup.ms'}`
+  | 'floor.rate'
+  | `${Latency}.${'p50' | 'p99'}.ms`
+  | `allocator.${Distance}.${'rate' | 'baseline.rate' | 'baseline.connections' | 'trip.ms'}`
+  | `address.${Block | 'slowest' | 'fastest'}.ms`
+  | `expunge.${'move' | 'create'}.ms`
+  | `scale.${'small' | 'large'}.ms`
+  | 'scale.memory.MiB'
+  | `idle.${'api.writes' | 'database.writes' | 'cpu.percent'}`;
+
+export type Figures = Partial<Record<Figure, number>>;
+
+export interface Results {
+  readonly figures: Figures;
+  readonly windows: Window[];
+}
+
+export interface Run extends Results {
+  /** From 1. */
+  readonly number: number;
+  readonly rows: ReadonlySet<Row>;
+  readonly sizes: Sizes;
+  readonly binaries: Binaries;
+  /** Absent with --no-peer. */
+  readonly scheduler: string | undefined;
+  readonly profileDir: string | undefined;
+  readonly signal: AbortSignal;
+  readonly print: (text: string) => void;
+}
+
+export interface FleetSize {
+  readonly instances: number;
+  readonly sleds: number;
+}
+
+export interface Sizes {
+  readonly compared: FleetSize;
+  readonly small: FleetSize;
+  readonly large: FleetSize;
+  readonly group: number;
+  readonly expunged: number;
+  readonly waiting: number;
+  /** How often each latency is taken. */
+  readonly samples: number;
+  /** Of the full block and the fragmented one. */
+  readonly prefixLength: number;
+}
+
+export function sizesAt(scale: number): Sizes {
+  const scaled = (full: number, least: number): number => Math.max(least, Math.round(full * scale));
+  const fleet = (fullSleds: number): FleetSize => {
+    const sleds = scaled(fullSleds, 2);
+    return { sleds, instances: 10 * sleds };
+  };
+  return {
+    compared: fleet(500),
+    small: fleet(100),
+    large: fleet(1000),
+    group: scaled(100, 2),
+    expunged: scaled(200, 2),
+    waiting: scaled(5000, 2),
+    samples: scaled(200, 5),
+    prefixLength: 32 - Math.round(Math.log2(scaled(2 ** 16, 2 ** 9))),
+  };
+}

@@ -1,0 +1,29 @@
+// Keeps the benchmark in step with the product. At this size its figures mean nothing.
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { PACKAGE_DIR } from '../../src/dev/package-files.js';
+import { run } from '../../src/dev/process.js';
+import { makeTempDir, removeDir } from '../dev/scratch.js';
+
+test('a tiny run gives figures, a profile and a table', { timeout: 600_000 }, async () => {
+  const dir = await makeTempDir();
+  onTestFinished(() => removeDir(dir));
+  const out = join(dir, 'figures.json');
+  const flags = ['--scale=0.002', '--runs=1', '--no-peer', '--only=groups,allocator,addresses'];
+  const output = await run({
+    command: process.execPath,
+    args: ['--import=tsx', 'bench/main.ts', ...flags, `--out=${out}`, `--profile=${dir}`],
+    cwd: PACKAGE_DIR,
+  });
+
+  expect(output).toMatch(/CPU seconds: .*operator/);
+  expect(output).toMatch(/requests for each: .*instances\/status/);
+  expect(output).toMatch(/self time, from .*\n.*\n +\d+ ms /);
+  expect(output).toMatch(/kube-scheduler: not measured/);
+  expect(output.match(/\| (met|MISSED) +\|$/gm)).toHaveLength(4);
+  expect(output).toContain('Every rule held.');
+  const [{ figures }] = JSON.parse(await readFile(out, 'utf8')).runs;
+  expect(figures['groups.placed.rate']).toBeGreaterThan(0);
+  expect(await readdir(dir)).toContain('groups-1.cpuprofile');
+});
