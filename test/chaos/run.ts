@@ -12,7 +12,7 @@ import { ADMINISTRATION } from './actions/administration.js';
 import { DRAINS, MOVE_FAULTS } from './actions/drains.js';
 import { FENCES } from './actions/fences.js';
 import { create, INSTANCE_WORK } from './actions/instances.js';
-import { OUTAGES } from './actions/outages.js';
+import { OUTAGES, rationRestarts } from './actions/outages.js';
 import { SLED_FAULTS } from './actions/sleds.js';
 import { copyBuild } from './build.js';
 import { Checker } from './checker/checker.js';
@@ -156,7 +156,7 @@ class Run {
     if (!(await settle(stage, this.checker))) return;
     await Promise.all([
       play([...INSTANCE_WORK, ...ADMINISTRATION, ...DRAINS], WORK_EVERY_MS, operations),
-      play([...OUTAGES, ...SLED_FAULTS], FAULT_EVERY_MS, faults),
+      play([...rationRestarts(OUTAGES), ...SLED_FAULTS], FAULT_EVERY_MS, faults),
       play([...MOVE_FAULTS, ...FENCES], MOVE_FAULT_EVERY_MS, faults),
       this.keepTime(stage.signal),
     ]);

@@ -71,6 +71,11 @@ export async function alone({ busy }: Stage, key: string, work: () => Promise<un
   await work().finally(() => busy.delete(key));
 }
 
+/** How many keys that begin with `prefix` are held. */
+export function countBusy({ busy }: Stage, prefix: string): number {
+  return [...busy].filter((key) => key.startsWith(prefix)).length;
+}
+
 /** Lets a fault last for a while, or until the time is up. */
 export function linger({ random, curtain }: Turn, leastMs: number, mostMs: number): Promise<void> {
   return sleep(random.between(leastMs, mostMs), curtain);

@@ -5,7 +5,7 @@ import { sleep } from '../../../src/util/time.js';
 import { sledsToMoveTo } from '../checker/fit.js';
 import { hasLocalDisks } from '../checker/moves.js';
 import { byId, type SledRow, type VmmRow } from '../checker/snapshot.js';
-import { type Action, alone, insist, linger, type Turn } from '../stage.js';
+import { type Action, alone, countBusy, insist, linger, type Turn } from '../stage.js';
 import { markHost } from './fences.js';
 import { afflict, heal, reboot } from './hosts.js';
 import { OUTAGES } from './outages.js';
@@ -28,7 +28,7 @@ type Mishap = (turn: Turn, move: Move) => Promise<unknown>;
 async function pickSource(turn: Turn): Promise<string | undefined> {
   const { observer, random, log, sleds, busy } = turn;
   const now = await observer.snapshot();
-  if (!now || [...busy].filter((key) => key.startsWith(DRAIN)).length >= MOST_DRAINS) return;
+  if (!now || countBusy(turn, DRAIN) >= MOST_DRAINS) return;
   const canLeave = (vmm: VmmRow) => {
     const { spec } = log.asks[vmm.config.instance.name]!.at(-1)!;
     const refuges = hasLocalDisks(vmm) ? [] : sledsToMoveTo(now, vmm, spec);

@@ -2,8 +2,10 @@
 // agent's restart heals a partition), so each goes on from whatever verdict it gets.
 import { OUT_OF_SERVICE_TAINT, FENCED_ANNOTATION } from '../../../src/api/sled.js';
 import type { SledRow } from '../checker/snapshot.js';
-import { type Action, alone, insist, linger, type Turn } from '../stage.js';
+import { type Action, alone, countBusy, insist, linger, type Turn } from '../stage.js';
 import { afflict, findHost, heal, type Host, powerOff, untilRecorded } from './hosts.js';
+
+const MARK = 'mark of ';
 
 /** What becomes of a host just before it is marked. */
 type Fate = (turn: Turn, sled: string) => Promise<unknown>;
@@ -32,7 +34,7 @@ const isDisproved = ({ marks, disproved_marks }: SledRow) =>
   marks?.every((mark) => disproved_marks?.includes(mark));
 
 export function markHost(turn: Turn, sled: string, name: keyof typeof FATES): Promise<void> {
-  return alone(turn, `mark of ${sled}`, async () => {
+  return alone(turn, MARK + sled, async () => {
     const { random, log } = turn;
     const host = await findHost(turn, sled);
     if (!host) return;
@@ -80,6 +82,8 @@ function marking(name: keyof typeof FATES, weight: number): Action {
     name,
     weight,
     async play(turn) {
+      // A mark lasts as long as the operators take, so on a slow machine they would pile up.
+      if (countBusy(turn, MARK) > 0) return;
       const sled = turn.random.shuffled(turn.sleds).find((one) => !turn.busy.has(one));
       if (sled) await alone(turn, sled, () => markHost(turn, sled, name));
     },

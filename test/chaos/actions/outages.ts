@@ -61,6 +61,26 @@ function inject(
   };
 }
 
+/** The share of a run that may go to restarts, beside those of ambushes. */
+const MOST_DOWNTIME = 0.3;
+const RESTARTS = /restart|SIGKILL|SIGTERM/;
+
+/** On a loaded machine a restart takes so long that, unrationed, no process would be up to test. */
+export function rationRestarts(actions: readonly Action[]): Action[] {
+  const began = performance.now();
+  let downMs = 0;
+  const ration = (action: Action): Action => ({
+    ...action,
+    async play(turn) {
+      const from = performance.now();
+      if (downMs > (from - began) * MOST_DOWNTIME) return;
+      await action.play(turn);
+      downMs += performance.now() - from;
+    },
+  });
+  return actions.map((action) => (RESTARTS.test(action.name) ? ration(action) : action));
+}
+
 export const OUTAGES: Action[] = [
   onOperator('operator SIGKILL', 3, 'process', (_, operator) => bounce(operator, 'SIGKILL')),
   onOperator('operator SIGTERM', 2, 'process', (_, operator) => bounce(operator, 'SIGTERM')),
