@@ -13,6 +13,8 @@ import { no, type Verdict, yes } from './verdict.js';
 
 const RETRY = { firstMs: 2000, mostMs: 300_000 };
 
+const FORGET_AFTER_MS = 3_600_000;
+
 export type MoveStep = 'send' | 'wait' | 'cancel' | 'abandon' | 'take-over' | 'give-up';
 
 export function nextMoveStep(sender: VmmRecord, receiver: VmmRecord, isWanted: boolean): MoveStep {
@@ -32,14 +34,37 @@ function hasExecuted({ state, exit }: VmmRecord): boolean {
   return state === 'running' || exit?.reason === 'GuestShutdown';
 }
 
+/** Its agent would refuse it, since a spent VMM there still has the disks. */
+export function isBehindSpent({ spent }: InstanceRecord, vmm: VmmRecord): boolean {
+  return spent.some(({ host }) => host.name === vmm.host.name);
+}
+
 export function isMoveWanted(record: InstanceRecord, lacksAddresses: boolean): boolean {
   return record.vmm?.host.policy === 'Draining' && !isUnwanted(record, lacksAddresses);
 }
 
-/** The most telling cause of a move's failure. */
-export function causeOfFailure(sender: VmmRecord, receiver: VmmRecord): string {
-  if (sender.exit) return sender.exit.message;
-  return receiver.exit?.message ?? receiver.host.problem ?? sender.outgoing?.message ?? '';
+/** Counts one more failure. Those of a drain that ended long ago are forgotten. */
+export function oneMoreFailure(
+  earlier: FailedMoves | undefined,
+  sender: VmmRecord,
+  receiver: VmmRecord,
+  now: Date,
+): FailedMoves {
+  const isRecent =
+    earlier !== undefined && now.getTime() - earlier.time.getTime() < FORGET_AFTER_MS;
+  // The most telling comes first.
+  const causes = [
+    sender.exit?.message,
+    receiver.exit?.message,
+    receiver.host.problem,
+    sender.outgoing?.message,
+  ];
+  return {
+    count: isRecent ? earlier.count + 1 : 1,
+    time: now,
+    sled: receiver.host.name,
+    cause: causes.find(Boolean) ?? 'no cause is known',
+  };
 }
 
 export function nextAttempt({ count, time }: FailedMoves): Date {

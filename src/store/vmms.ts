@@ -14,13 +14,14 @@ export interface Sighting {
 }
 
 /** For each sighting of a VMM that holds a reservation: whose it is, and whether it was news. */
-export type SightingOutcome = { readonly instanceId: string; readonly isNews: boolean } | undefined;
+export type SightingOutcome =
+  { readonly instanceId: string; readonly role: string; readonly isNews: boolean } | undefined;
 
 const StoredVmm = z.object({
   id: z.string(),
   instanceId: z.string(),
   sled: z.string(),
-  isActive: z.boolean(),
+  role: z.string(),
   hasPlatform: z.boolean(),
   state: z.string(),
   generation: z.coerce.number(),
@@ -56,7 +57,7 @@ export async function recordSightings(
     StoredVmm,
     sql`
     SELECT v.id, v.instance_id AS "instanceId", s.name AS sled, v.state, v.generation,
-      v.role = 'active' AS "isActive", (v.details -> 'platform') IS NOT NULL AS "hasPlatform"
+      v.role, (v.details -> 'platform') IS NOT NULL AS "hasPlatform"
     FROM vmms AS v JOIN sleds AS s ON s.id = v.sled_id
     WHERE v.id = ANY (${sightings.map(({ report }) => report.id)}::UUID[])`,
   );
@@ -67,6 +68,7 @@ export async function recordSightings(
     if (vmm?.sled !== sled) return undefined;
     const outcome = {
       instanceId: vmm.instanceId,
+      role: vmm.role,
       isNews: isNews(news.get(vmm.id)?.report ?? vmm, report),
     };
     if (outcome.isNews) news.set(vmm.id, { ...vmm, report });
@@ -92,8 +94,9 @@ async function writeNews(tx: Session, news: readonly News[]): Promise<void> {
 
   // Only the active VMM's end is the instance's.
   const exits = new Map<string, string | null>(news.map(({ instanceId }) => [instanceId, null]));
-  for (const { instanceId, isActive, report } of news) {
-    if (isActive && report.state === 'ended') exits.set(instanceId, storableJson(report.exit));
+  for (const { instanceId, role, report } of news) {
+    if (role === 'active' && report.state === 'ended')
+      exits.set(instanceId, storableJson(report.exit));
   }
   await tx.run(sql`
     UPDATE instances AS i

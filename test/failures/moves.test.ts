@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { saying, twoSleds } from './moving.js';
 import { NEVER_MS, startOperator } from './operator.js';
 import { useFleet } from './scene.js';
-import { loseReply, pause } from './staging.js';
+import { intercept, loseReply, pause } from './staging.js';
 import { eventually } from './wait.js';
 
 const fleet = useFleet();
@@ -55,14 +55,20 @@ describe('a move that fails', () => {
     expect(await scene.executing()).toEqual([third]);
   });
 
-  it('by a crash of the guest ends in an ordinary restart', async () => {
-    await startOperator(fleet, { watchInterval: NEVER_MS });
+  it('by a crash of the guest ends in an ordinary restart, once the receiver has let go of the disks', async () => {
+    const operator = await startOperator(fleet, { watchInterval: NEVER_MS });
     const scene = await twoSleds(fleet);
     await fleet.sim.setFaults(scene.sled, { holdSends: true });
     await scene.drain();
     await scene.sending();
+    let isSlow = true;
+    intercept(operator.agents, 'releaseVmm', async (proceed, { name }) =>
+      isSlow && name === scene.spare ? { gone: false } : proceed(),
+    );
 
     await scene.crash('vm');
+    await scene.until('instance', 'vm', { state: 'Starting', sled: scene.spare });
+    isSlow = false;
 
     await scene.until('instance', 'vm', { state: 'Running', autoRestart: { count: 1 } });
     expect(await scene.life('vm')).toEqual(['started', 'Crashed', 'started']);

@@ -19,15 +19,6 @@ export async function isOnHold({ context, record, obstacles }: Pass): Promise<bo
 export async function mayStart(pass: Pass, spec: InstanceSpec): Promise<boolean> {
   const { context, record, obstacles } = pass;
   if (await isOnHold(pass)) return false;
-  // It may have the disks open. One on a silent sled is no hindrance: nothing is placed there.
-  const lingering = record.spent.find(({ host }) => host.problem === undefined);
-  if (lingering) {
-    obstacles.hold = no(
-      'Pending',
-      `A VMM that a move left on sled ${lingering.host.name} must be gone first.`,
-    );
-    return false;
-  }
   // A grant may have been withdrawn since the addresses were given out.
   for (const bridge of bridgesOf(record)) {
     const why = whyNotGranted(context.settings.bridgeGrants, record.namespace, bridge);

@@ -1,6 +1,6 @@
 // Sees a move through, once its receiver is reserved. lifecycle/move.ts chooses the steps.
 import type { VmmExit } from '../../api/vmm.js';
-import { causeOfFailure, isMoveWanted, nextMoveStep } from '../../lifecycle/move.js';
+import { isBehindSpent, isMoveWanted, nextMoveStep, oneMoreFailure } from '../../lifecycle/move.js';
 import type { VmmRecord } from '../../lifecycle/record.js';
 import type { MoveEnding } from '../../store/moves.js';
 import { askAgent, command, COMMAND_RETRY_MS, type Pass, type Progress, retryIn } from './pass.js';
@@ -40,7 +40,7 @@ async function send(pass: Pass, move: Move): Promise<Progress> {
   const { agents, store, queues } = pass.context;
   const { sender, receiver } = move;
   const { platform, generation = 0 } = sender;
-  if (sender.host.problem !== undefined) return 'settled';
+  if (sender.host.problem !== undefined || isBehindSpent(pass.record, receiver)) return 'settled';
   // The receiver's frames must have somewhere to go from its first moment.
   if (receiver.host.tunnelAddress) {
     for (const { subnetId } of receiver.config.interfaces) queues.segments.add(subnetId);
@@ -54,8 +54,8 @@ async function send(pass: Pass, move: Move): Promise<Progress> {
   if (!reply) return cancel(pass, move);
   const { report, ticket } = reply;
   // Stored before the send, so that a receiver that is still `reserved` is known to have no guest.
-  await store.vmms.recordSighting({ sled: receiver.host.name, report });
-  if (report.state !== 'starting') return 'changed';
+  const seen = await store.vmms.recordSighting({ sled: receiver.host.name, report });
+  if (seen?.role !== 'incoming' || report.state !== 'starting') return 'changed';
   if (!ticket) return retryIn(pass, COMMAND_RETRY_MS);
   return command(pass, sender, (target) =>
     agents.sendVmm(target, sender.id, { to: receiver.id, generation, ticket }, pass.signal),
@@ -78,12 +78,12 @@ function departure({ sender, receiver }: Move): VmmExit {
 
 function fail(pass: Pass, move: Move): Promise<Progress> {
   const { sender, receiver } = move;
-  const failedMoves = {
-    count: (pass.record.failedMoves?.count ?? 0) + 1,
-    time: pass.context.clock(),
-    sled: receiver.host.name,
-    cause: causeOfFailure(sender, receiver),
-  };
+  const failedMoves = oneMoreFailure(
+    pass.record.failedMoves,
+    sender,
+    receiver,
+    pass.context.clock(),
+  );
   return end(pass, move, 'failed', { spent: receiver.id, failedMoves });
 }
 

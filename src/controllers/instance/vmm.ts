@@ -1,5 +1,6 @@
 import type { InstanceSpec } from '../../api/instance.js';
 
+import { isBehindSpent } from '../../lifecycle/move.js';
 import { nextStep, type Step } from '../../lifecycle/next-step.js';
 import { isWrittenOff, type VmmRecord } from '../../lifecycle/record.js';
 import { judgeRestart } from '../../lifecycle/restart.js';
@@ -58,6 +59,7 @@ async function attend(pass: Pass, step: Step): Promise<Progress> {
 }
 
 async function launch(pass: Pass, spec: InstanceSpec, vmm: VmmRecord): Promise<Progress> {
+  if (isBehindSpent(pass.record, vmm)) return 'settled';
   const userData = await userDataFor(pass, spec);
   if (!userData) return 'settled';
   const launch = { ...vmm.config, userData: userData.base64 };
