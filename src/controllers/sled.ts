@@ -123,12 +123,14 @@ async function report(
 
 /** Why an instance stays is found as it is reconciled, so the sled repeats what each reports. */
 function residentsOf({ cache, status }: Context['instances'], { vmms }: SledRecord): Resident[] {
-  return vmms.map(({ id, instanceId }) => {
-    const instance = cache.byUid(instanceId);
-    if (!instance) return { name: instanceId };
-    const { namespace, name } = instance.metadata;
-    const { vmm, conditions } = status.pending(instanceId) ?? instance.status;
-    const moving = vmm === id ? conditions.find(({ type }) => type === 'Moving') : undefined;
-    return { name: `${namespace}/${name}`, moving };
-  });
+  return vmms
+    .filter(({ role }) => role === 'active')
+    .map(({ id, instanceId }) => {
+      const instance = cache.byUid(instanceId);
+      if (!instance) return { name: instanceId };
+      const { namespace, name } = instance.metadata;
+      const { vmm, conditions } = status.pending(instanceId) ?? instance.status;
+      const moving = vmm === id ? conditions.find(({ type }) => type === 'Moving') : undefined;
+      return { name: `${namespace}/${name}`, moving };
+    });
 }

@@ -2,7 +2,7 @@
 // object was forced away, and anything that another operator began and did not live to announce.
 // The controllers confirm each absence by UID with a live read before they release anything.
 import type { Instance } from '../api/instance.js';
-import { isAheadOfRecord } from '../lifecycle/restore.js';
+import { hasLostItsMove, isAheadOfRecord } from '../lifecycle/restore.js';
 import { no, type Verdict } from '../lifecycle/verdict.js';
 import { groupKey } from '../placement/model.js';
 import { messageOf } from '../util/errors.js';
@@ -29,6 +29,7 @@ export class Sweeper {
   private last: Omit<TaskReport, 'name'> = { counts: {}, problems: [] };
   /** Whether the database is older than the fleet. Unknown at first, and again upon suspicion. */
   private isBehind: boolean | undefined;
+  private readonly suspects = new Set<string>();
   private comparing: Promise<Record<string, number>> | undefined;
 
   constructor(
@@ -63,7 +64,8 @@ export class Sweeper {
     return this.isBehind ? DATABASE_BEHIND : undefined;
   }
 
-  suspectRestore(): void {
+  suspectRestore(uid: string): void {
+    this.suspects.add(uid);
     if (this.isBehind === false) this.isBehind = undefined;
   }
 
@@ -121,7 +123,7 @@ export class Sweeper {
       const version = versions.get(instance.metadata.uid);
       return isAheadOfRecord(instance, version === undefined ? undefined : { version });
     });
-    const isBehind = await this.anyAlive(ahead, versions);
+    const isBehind = (await this.anyAlive(ahead, versions)) || (await this.anyLostMove());
     if (isBehind && !this.isBehind)
       log.error({ instances: ahead.length }, 'the database is older than the fleet');
     this.isBehind = isBehind;
@@ -132,6 +134,16 @@ export class Sweeper {
       outdated: outdated.length,
       aheadOfDatabase: isBehind ? ahead.length : 0,
     };
+  }
+
+  /** The sender's reports raise a restored record's version, until that no longer gives it away. */
+  private async anyLostMove(): Promise<boolean> {
+    for (const uid of this.suspects) {
+      const record = await this.context.store.instances.read(uid);
+      if (record && hasLostItsMove(record)) return true;
+      this.suspects.delete(uid);
+    }
+    return false;
   }
 
   /** An old cache may still show an instance that another operator has deleted since. */

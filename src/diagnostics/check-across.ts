@@ -1,7 +1,7 @@
 // What takes two sources to judge. They are read one after another, so a finding here may be no
 // more than a change in flight, until a second look finds it again.
 import { FAMILIES } from '../api/address.js';
-import { isAheadOfRecord } from '../lifecycle/restore.js';
+import { isOutdated } from '../lifecycle/restore.js';
 import type { Audit } from '../store/audit.js';
 import { groupBy, keyBy, unique } from '../util/collections.js';
 import {
@@ -140,7 +140,7 @@ function* checkRecords(cluster: ClusterView, audit: Audit): Generator<Finding> {
     const { metadata } = instance;
     const subject = nameOf('instance', metadata);
     const record = records.get(metadata.uid);
-    if (isAheadOfRecord(instance, record)) {
+    if (isOutdated(record, instance)) {
       yield breach(
         undefined,
         subject,

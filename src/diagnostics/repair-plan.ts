@@ -6,7 +6,7 @@
 import type { Instance } from '../api/instance.js';
 import { VmmExit, type VmmInterface } from '../api/vmm.js';
 import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
-import { isAheadOfRecord } from '../lifecycle/restore.js';
+import { isOutdated } from '../lifecycle/restore.js';
 import type { Audit, WriteOff } from '../store/audit.js';
 import type { Rebuild, Repair } from '../store/repair.js';
 import { groupBy, keyBy } from '../util/collections.js';
@@ -42,8 +42,7 @@ export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventori
     .map((instance) => ({ instance, vmms: copiesOf.get(instance.metadata.uid) ?? [] }))
     .filter(
       ({ instance, vmms }) =>
-        isAheadOfRecord(instance, records.get(instance.metadata.uid)) ||
-        vmms.some(lacksReservation),
+        isOutdated(records.get(instance.metadata.uid), instance) || vmms.some(lacksReservation),
     );
   if (outdated.length > 0) requireEveryAgent(fleet);
   const moves = outdated.filter(isInFlight);

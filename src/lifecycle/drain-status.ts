@@ -3,7 +3,7 @@ import { no, type Verdict, yes } from './verdict.js';
 
 const MOST_EXPLAINED = 5;
 
-/** An instance with a reservation on a draining sled. */
+/** An instance that runs on a draining sled. */
 export interface Resident {
   readonly name: string;
   /** Its `Moving` condition, once it has one. */
@@ -17,8 +17,14 @@ export function isBlocked(moving: Verdict | undefined): boolean {
   return moving?.status === 'False' && !PASSING.has(moving.reason);
 }
 
-export function drainage(residents: readonly Resident[]): Verdict {
-  if (residents.length === 0) return yes('Drained', 'No instance runs here.');
+/** `vmms` counts those of moves too, which hold room where their guest does not run. */
+export function drainage(residents: readonly Resident[], vmms: number): Verdict {
+  if (vmms === 0) return yes('Drained', 'No instance runs here.');
+  if (residents.length === 0)
+    return no(
+      'Draining',
+      `No instance runs here, but moves have ${count(vmms, 'VMM')} here that its agent has yet to prove gone.`,
+    );
   const blocked = residents.filter(({ moving }) => isBlocked(moving));
   const moving = residents.filter((resident) => resident.moving?.status === 'True').length;
   const waiting = residents.length - blocked.length - moving;

@@ -13,6 +13,7 @@ import { no, unknown, type Verdict, yes } from './verdict.js';
 
 /** What a Node says of the Sleds that name it. */
 export interface NodeFacts {
+  readonly unread?: boolean;
   readonly cordoned: boolean;
   readonly marks: readonly string[];
 }
@@ -40,7 +41,20 @@ export function taintMark(identity: (string | undefined)[]): string {
 /** For while Nodes cannot be read. To forget a mark then would let it be judged a second time. */
 export function rememberedNode(settings: SledSettings | undefined): NodeFacts {
   const { cordoned = false, marks = [] } = settings ?? {};
-  return { cordoned, marks: marks.filter((mark) => mark.startsWith(TAINT)) };
+  const unread = !settings || settings.nodeUnread;
+  return { unread, cordoned, marks: marks.filter((mark) => mark.startsWith(TAINT)) };
+}
+
+/**
+ * The marks of `next` that can fence nothing. One that was taken away is new when it is set again.
+ * A taint that is there when the Node is first read is of unknown age, and so counts as old.
+ */
+export function stillDisproved(record: SledRecord | undefined, next: SledSettings): string[] {
+  return (next.marks ?? []).filter(
+    (mark) =>
+      (record?.settings.nodeUnread && mark.startsWith(TAINT)) ||
+      record?.disprovedMarks?.includes(mark),
+  );
 }
 
 /** The marks that no answer has disproved. */

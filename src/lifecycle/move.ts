@@ -14,6 +14,7 @@ import { no, type Verdict, yes } from './verdict.js';
 const RETRY = { firstMs: 2000, mostMs: 300_000 };
 
 const FORGET_AFTER_MS = 3_600_000;
+const MOST_AVOIDED = 64;
 
 export type MoveStep = 'send' | 'wait' | 'cancel' | 'abandon' | 'take-over' | 'give-up';
 
@@ -52,6 +53,7 @@ export function oneMoreFailure(
 ): FailedMoves {
   const isRecent =
     earlier !== undefined && now.getTime() - earlier.time.getTime() < FORGET_AFTER_MS;
+  const others = isRecent ? earlier.sleds.filter((name) => name !== receiver.host.name) : [];
   // The most telling comes first.
   const causes = [
     sender.exit?.message,
@@ -62,7 +64,7 @@ export function oneMoreFailure(
   return {
     count: isRecent ? earlier.count + 1 : 1,
     time: now,
-    sled: receiver.host.name,
+    sleds: [...others, receiver.host.name].slice(-MOST_AVOIDED),
     cause: causes.find(Boolean) ?? 'no cause is known',
   };
 }
@@ -87,14 +89,14 @@ export function whyImmovable({ state, config, host, platform }: VmmRecord): Verd
     ? undefined
     : no(
         'NotMovable',
-        `The agent of sled ${host.name} cannot send this guest. Upgrade the agent, or restart the instance to place it elsewhere.`,
+        `The agent of sled ${host.name} cannot send this guest: the agent is too old, or gave it the CPU model host or max. Restart the instance to place it elsewhere.`,
       );
 }
 
 export function describeFailedMoves(failed: FailedMoves): Verdict {
   return no(
     'MigrationFailed',
-    `${sentence(`Its move to sled ${failed.sled} failed: ${failed.cause}`)} It runs on, and attempt ${failed.count + 1} is at ${timestamp(nextAttempt(failed))}.`,
+    `${sentence(`Its move to sled ${failed.sleds.at(-1) ?? ''} failed: ${failed.cause}`)} It runs on, and attempt ${failed.count + 1} is at ${timestamp(nextAttempt(failed))}.`,
   );
 }
 

@@ -46,7 +46,8 @@ export type VmmRecord = z.infer<typeof VmmRecord>;
 export const FailedMoves = z.object({
   count: z.number(),
   time: z.coerce.date(),
-  sled: z.string(),
+  /** Their targets, the latest last. */
+  sleds: z.array(z.string()),
   cause: z.string(),
 });
 export type FailedMoves = z.infer<typeof FailedMoves>;

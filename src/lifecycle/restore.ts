@@ -17,3 +17,8 @@ export function isAheadOfRecord(
 export function hasLostItsMove({ vmm, incoming }: InstanceRecord): boolean {
   return vmm?.outgoing?.state === 'handed-over' && vmm.outgoing.to !== incoming?.id;
 }
+
+/** Whether a restore has made the record unfit to act on. Only a repair mends that. */
+export function isOutdated(record: InstanceRecord | undefined, instance: Instance): boolean {
+  return isAheadOfRecord(instance, record) || (record !== undefined && hasLostItsMove(record));
+}

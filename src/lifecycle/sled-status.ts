@@ -14,7 +14,7 @@ interface Named {
 export interface Occupants {
   /** The instances with a VMM or a disk there. They matter only for a sled being deleted. */
   readonly tenants: readonly Named[];
-  /** Those with a VMM there. They matter only for a draining one. */
+  /** Those that run there. They matter only for a draining one. */
   readonly residents: readonly Resident[];
 }
 
@@ -47,7 +47,8 @@ export function sledStatus(
     conditions: conditionsOf(generation, {
       Ready: sled.settings.deleting ? inUse(tenants) : readiness(sled, reachable),
       Reachable: reachable,
-      Drained: sled.settings.policy === 'Draining' ? drainage(residents) : undefined,
+      Drained:
+        sled.settings.policy === 'Draining' ? drainage(residents, sled.vmms.length) : undefined,
       Fenced: fencing(sled),
     }),
   };
@@ -85,7 +86,7 @@ function inUse(tenants: readonly Named[]): Verdict {
   return no(
     'InUse',
     `It is being deleted, but holds the VMM or the Local disks of ${count(tenants.length, 'instance')}: ` +
-      `${listSome(tenants.map(({ namespace, name }) => `${namespace}/${name}`))}. Drain it of those that run, and delete  ` +
+      `${listSome(tenants.map(({ namespace, name }) => `${namespace}/${name}`))}. Drain it of those that run, and delete ` +
       'those with disks. If its host is off for good, set spec.policy to Expunged.',
   );
 }

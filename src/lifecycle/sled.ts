@@ -14,6 +14,8 @@ export const SledSettings = z.object({
   policy: z.enum(SLED_POLICIES),
   deleting: z.boolean(),
   override: Capacity.partial(),
+  /** No operator has read its Node yet, as after an upgrade from a release that read none. */
+  nodeUnread: z.literal(true).optional(),
   cordoned: z.literal(true).optional(),
   /** The standing statements that its host is off. See fence.ts. */
   marks: z.array(z.string()).optional(),
@@ -48,6 +50,7 @@ export const SledRecord = z.object({
         instanceId: z.string(),
         state: VmmState,
         generation: z.number(),
+        role: z.string().optional(),
         hasPlatform: z.boolean().optional(),
       }),
     )
@@ -87,6 +90,7 @@ function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
     labels: metadata.labels,
     policy: spec.policy,
     deleting: metadata.deletionTimestamp !== undefined,
+    ...(node.unread && { nodeUnread: true }),
     ...(node.cordoned && { cordoned: true }),
     ...(marks.length > 0 && { marks }),
     override: {

@@ -47,6 +47,9 @@ export function demandToMove(
   { config, host, platform }: VmmRecord,
 ): Demand {
   const shared = config.disks.find((disk) => disk.shared);
+  const needsTunnel =
+    host.tunnelAddress !== undefined &&
+    config.interfaces.some(({ network }) => network?.segment.kind === 'private');
   return {
     namespace: record.namespace,
     cpus: config.cpus,
@@ -57,7 +60,7 @@ export function demandToMove(
     disks: [],
     sharedStore: shared && { id: shared.pool },
     bridges: bridgesOf(config),
-    move: { from: host.name, platform, avoid: record.failedMoves?.sled },
+    move: { from: host.name, platform, needsTunnel, avoid: record.failedMoves?.sleds },
   };
 }
 

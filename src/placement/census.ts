@@ -26,6 +26,11 @@ const REOPEN = "set a Sled's policy to InService";
 const CLOSURES = {
   unreachable: { verb: IS, rest: 'unreachable', remedy: "check the sleds' agents" },
   cordoned: { verb: IS, rest: 'cordoned', remedy: 'uncordon a Node' },
+  tunnel: {
+    verb: LACKS,
+    rest: 'a tunnel for its private subnets',
+    remedy: "give a sled's agent a --tunnel-address",
+  },
   source: { verb: IS, rest: 'where it runs now', remedy: '' },
   NoProvision: { verb: IS, rest: 'set to NoProvision', remedy: REOPEN },
   Draining: { verb: IS, rest: 'draining', remedy: REOPEN },

@@ -62,7 +62,7 @@ function rankOf(
   const { tier, rivals } = standing(sled, groups);
   // A sled is as loaded as its scarcer resource.
   const load = Math.max(sled.usedCpus / sled.cpus, sled.usedMemoryMiB / sled.memoryMiB);
-  const avoided = sled.name === move?.avoid ? 1 : 0;
+  const avoided = move?.avoid?.indexOf(sled.name) ?? -1;
   return { avoided, tier, rivals, load: strategy === 'spread' ? load : -load, name: sled.name };
 }
 

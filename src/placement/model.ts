@@ -31,6 +31,7 @@ export interface SledLoad {
   readonly sharedStore?: string;
   readonly accelerator?: string;
   readonly accepts?: Accepts;
+  readonly hasTunnel?: boolean;
   usedCpus: number;
   usedMemoryMiB: number;
 }
@@ -66,8 +67,10 @@ export interface Move {
   /** The name of the sled that holds its first. */
   readonly from: string;
   readonly platform?: VmmPlatform;
-  /** The sled on which its last move failed. It is taken only if no other fits. */
-  readonly avoid?: string;
+  /** Its private segments reach other sleds, and must go on doing so. */
+  readonly needsTunnel?: boolean;
+  /** The sleds on which its moves have failed, the latest last. They are tried last, in that order. */
+  readonly avoid?: readonly string[];
 }
 
 /** What one instance needs of a sled. Unless it moves, the instance itself holds no reservation. */

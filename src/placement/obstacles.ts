@@ -16,6 +16,7 @@ export type Obstacle =
   | 'cordoned'
   | 'source'
   | 'platform'
+  | 'tunnel'
   | 'selector'
   | 'topology-label'
   | 'bridge'
@@ -51,11 +52,12 @@ function whyClosed(sled: SledLoad): Obstacle | undefined {
 }
 
 function whyNoTarget(
-  { name, accelerator, accepts }: SledLoad,
+  { name, accelerator, accepts, hasTunnel }: SledLoad,
   { move }: Demand,
 ): Obstacle | undefined {
   if (!move) return undefined;
   if (name === move.from) return 'source';
+  if (move.needsTunnel && !hasTunnel) return 'tunnel';
   const { platform } = move;
   const canRun =
     platform?.accelerator === (accelerator ?? NO_ACCELERATOR) &&

@@ -186,6 +186,7 @@ export const MIGRATIONS: readonly Statement[] = [
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS failed_moves JSONB`,
 
   sql`ALTER TABLE sleds
+    ADD COLUMN IF NOT EXISTS node_unread BOOL DEFAULT true,
     ADD COLUMN IF NOT EXISTS cordoned BOOL,
     ADD COLUMN IF NOT EXISTS fenced BOOL,
     ADD COLUMN IF NOT EXISTS marks JSONB,

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import type { Capacity } from '../api/vmm.js';
+import { stillDisproved } from '../lifecycle/fence.js';
 import { Host } from '../lifecycle/record.js';
 import { effectiveCapacity, SledRecord, type SledSettings, UNCHECKED } from '../lifecycle/sled.js';
 import { keyBy } from '../util/collections.js';
@@ -19,7 +20,7 @@ export async function readSleds(
       'settings', jsonb_build_object(
         'objectUid', s.object_uid, 'address', s.address, 'labels', s.labels, 'policy', s.policy,
         'deleting', s.deleting, 'override', s.capacity_override,
-        'cordoned', s.cordoned, 'marks', s.marks),
+        'nodeUnread', s.node_unread, 'cordoned', s.cordoned, 'marks', s.marks),
       'fenced', s.fenced, 'disprovedMarks', s.disproved_marks,
       'agentId', s.agent_id, 'driver', s.driver, 'reported', s.capacity_reported,
       'problem', CASE WHEN s.problem IS NOT NULL
@@ -31,7 +32,7 @@ export async function readSleds(
         FROM pools AS p WHERE p.sled_id = s.id),
       'vmms', (
         SELECT jsonb_agg(jsonb_build_object('id', v.id, 'instanceId', v.instance_id, 'state', v.state, 'generation', v.generation,
-          'hasPlatform', (v.details -> 'platform') IS NOT NULL))
+          'role', v.role, 'hasPlatform', (v.details -> 'platform') IS NOT NULL))
         FROM vmms AS v WHERE v.sled_id = s.id)
     )) AS record
     FROM sleds AS s WHERE s.name = ANY (${names}::TEXT[])`,
@@ -90,21 +91,23 @@ export async function writeSled(
   if (!isSameVersion(record, seen)) return 'stale';
   const id = record?.id ?? settings.objectUid;
   const wasExpunged = record?.settings.policy === 'Expunged';
-  // A mark that is taken away and set again is a new statement.
-  const disproved = record?.disprovedMarks?.filter((mark) => settings.marks?.includes(mark));
+  const disproved = stillDisproved(record, settings);
 
   await tx.run(sql`
     INSERT INTO sleds (id, name, version, problem_kind, problem,
-      object_uid, address, labels, policy, deleting, capacity_override, cordoned, marks, disproved_marks)
+      object_uid, address, labels, policy, deleting, capacity_override,
+      node_unread, cordoned, marks, disproved_marks)
     VALUES (${id}::UUID, ${name}::TEXT, 1, ${UNCHECKED.kind}::TEXT, ${UNCHECKED.message}::TEXT,
       ${settings.objectUid}::UUID, ${settings.address}::TEXT, ${JSON.stringify(settings.labels)}::JSONB,
       ${wasExpunged ? 'Expunged' : settings.policy}::TEXT, ${settings.deleting}::BOOL,
-      ${JSON.stringify(settings.override)}::JSONB, ${settings.cordoned}::BOOL,
+      ${JSON.stringify(settings.override)}::JSONB,
+      ${settings.nodeUnread}::BOOL, ${settings.cordoned}::BOOL,
       ${JSON.stringify(settings.marks)}::JSONB, ${JSON.stringify(disproved)}::JSONB)
     ON CONFLICT (id) DO UPDATE SET version = sleds.version + 1, object_uid = excluded.object_uid,
       address = excluded.address, labels = excluded.labels, policy = excluded.policy,
       deleting = excluded.deleting, capacity_override = excluded.capacity_override,
-      cordoned = excluded.cordoned, marks = excluded.marks, disproved_marks = excluded.disproved_marks`);
+      node_unread = excluded.node_unread, cordoned = excluded.cordoned,
+      marks = excluded.marks, disproved_marks = excluded.disproved_marks`);
   if (!isDeepStrictEqual(settings.override, record?.settings.override)) {
     await writeCapacity(tx, id, effectiveCapacity(settings.override, record?.reported));
   }

@@ -22,6 +22,7 @@ const LoadRow = z.object({
   cordoned: optional(z.boolean()),
   accelerator: optional(z.string()),
   accepts: optional(Accepts),
+  hasTunnel: z.boolean(),
   cpus: z.number(),
   memoryMiB: z.coerce.number(),
   vmmOverheadMiB: z.number(),
@@ -81,6 +82,7 @@ async function readLoads(
           used_cpus AS "usedCpus", used_memory_mib AS "usedMemoryMiB",
           capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore",
           cordoned, capacity_reported ->> 'accelerator' AS accelerator,
+          (capacity_reported -> 'tunnelAddress') IS NOT NULL AS "hasTunnel",
           CASE WHEN ${sources.length > 0}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
         FROM sleds WHERE id = ANY (${ids}::UUID[]) OR name = ANY (${sources}::TEXT[])`
       : sql`
@@ -89,6 +91,7 @@ async function readLoads(
           used_cpus AS "usedCpus", used_memory_mib AS "usedMemoryMiB",
           capacity_reported -> 'bridges' AS bridges, capacity_reported ->> 'sharedStore' AS "sharedStore",
           cordoned, capacity_reported ->> 'accelerator' AS accelerator,
+          (capacity_reported -> 'tunnelAddress') IS NOT NULL AS "hasTunnel",
           CASE WHEN ${sources.length > 0}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
         FROM sleds`,
   );

@@ -162,12 +162,17 @@ describe('the operator', () => {
     await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
     await fleet.query(`DELETE FROM vmms WHERE moved_from = $1`, [scene.sled]);
 
-    await startOperator(fleet);
+    const second = await startOperator(fleet);
     await scene.until('instance', 'vm', {
       vmm: scene.before.vmm,
       Ready: { reason: 'DatabaseBehind' },
     });
     expect(await scene.life('vm')).toEqual(MOVED);
+    expect(await second.sweeper.hold()).toMatchObject({ reason: 'DatabaseBehind' });
+
+    // The tests that follow share this database.
+    await scene.forceAway('instance', 'vm');
+    await eventually(async () => expect(await scene.addresses()).toEqual({}));
   });
 
   it('M3: ignores what the old sled said before the move, when that arrives after it', async () => {

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance.js';
 import { placeAll } from '../../src/controllers/placer.js';
+import { oneMoreFailure } from '../../src/lifecycle/move.js';
 import { demandToMove } from '../../src/lifecycle/vmm-config.js';
 import { sql } from '../../src/store/sql.js';
 import { type StoreHarness, useStores } from '../support/store.js';
@@ -18,7 +19,10 @@ const ABLE = {
 /** Instances that run on the draining sled `from`. */
 async function leaving(count: number, spec: object = {}, labels = {}) {
   await ours.addSled('from', { ...ABLE, labels });
-  const instances = await ours.addInstances(count, spec);
+  return runAndDrain(await ours.addInstances(count, spec));
+}
+
+async function runAndDrain(instances: Instance[]) {
   await ours.place(...instances);
   for (const instance of instances) {
     const { id } = (await ours.record(instance)).vmm!;
@@ -149,4 +153,35 @@ test('a fenced sled that has a new host is not held by what the old one ran', as
   await ours.store.sleds.writeHealth(await ours.sled('from'), { ...answer, agentId: 'new' });
   expect(await ours.sled('from')).toMatchObject({ fenced: false });
   expect(await ours.store.vmms.isWrittenOff(id)).toBe(true);
+});
+
+test('sleds that moves have failed on come last, and the latest last of all', async () => {
+  const [vm] = await leaving(1);
+  for (const name of ['b', 'c', 'd']) await ours.addSled(name, ABLE);
+  const tried = [];
+  for (let attempt = 0; attempt < 5; attempt++) {
+    await move(ours, vm!);
+    const record = await ours.record(vm!);
+    const { vmm, incoming } = record;
+    tried.push(incoming!.host.name);
+    const failedMoves = oneMoreFailure(record.failedMoves, vmm!, incoming!, new Date());
+    await ours.store.vmms.endMove({ record, spent: incoming!.id, failedMoves });
+    const lock = (await ours.store.instances.lock(record.id))!;
+    await ours.store.vmms.release({ lock, vmmId: incoming!.id });
+  }
+  expect(tried).toEqual(['b', 'c', 'd', 'b', 'c']);
+});
+
+test('a guest whose private subnet spans sleds moves only to one with a tunnel', async () => {
+  const net = await ours.addSubnet('net', { ipv4: '10.0.0.0/24' });
+  await ours.addSled('from', { ...ABLE, tunnelAddress: '192.0.2.1' });
+  const vm = await ours.addInstance('vm');
+  await ours.allocate(vm, [{ subnet: 'net' }], net);
+  await runAndDrain([vm]);
+  await ours.addSled('to', ABLE);
+  expect(await move(ours, vm)).toMatchObject([
+    { message: expect.stringContaining('lacks a tunnel') },
+  ]);
+  await ours.addSled('able', { ...ABLE, tunnelAddress: '192.0.2.2' });
+  expect(await move(ours, vm)).toEqual([{ kind: 'reserved' }]);
 });

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
+import { openMarks } from '../../src/lifecycle/fence.js';
 import { migrate } from '../../src/store/migrate.js';
 import { MIGRATIONS } from '../../src/store/migrations.js';
 import { createTestDatabase } from '../support/database.js';
@@ -32,6 +33,11 @@ test("release 0.1's database opens whole, and its guests become movable", async 
     expect(await ours.store.instances.read(record.id)).toMatchObject(record);
   for (const record of read.sleds) expect(await ours.sled(record.name)).toMatchObject(record);
   await ours.expectBalanced();
+
+  // That release ignored taints, so one that is found now may be left from any earlier outage.
+  await ours.editSled('a', { nodeUnread: undefined, marks: ['taint:old', 'annotation:new'] });
+  await ours.editSled('a', { marks: ['taint:old', 'annotation:new', 'taint:new'] });
+  expect(openMarks(await ours.sled('a'))).toEqual(['annotation:new', 'taint:new']);
 
   // An upgraded agent may have given this very report to the old operator, which dropped the platform.
   const [web] = read.instances;

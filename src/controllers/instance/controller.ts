@@ -5,7 +5,7 @@ import type { Instance } from '../../api/instance.js';
 import type { ReconcileResult } from '../../kube/queue.js';
 import { instanceStatus } from '../../lifecycle/instance-status.js';
 import type { InstanceRecord } from '../../lifecycle/record.js';
-import { hasLostItsMove, isAheadOfRecord } from '../../lifecycle/restore.js';
+import { isOutdated } from '../../lifecycle/restore.js';
 import { yes } from '../../lifecycle/verdict.js';
 import { DatabaseUnavailable } from '../../store/errors.js';
 import { isDeleting } from '../objects.js';
@@ -81,10 +81,6 @@ async function runRound(
   return conclude(instance, pass, await tend(pass, instance));
 }
 
-function isOutdated(record: InstanceRecord | undefined, instance: Instance): boolean {
-  return isAheadOfRecord(instance, record) || (record !== undefined && hasLostItsMove(record));
-}
-
 function isAheadOfCache(record: InstanceRecord, instance: Instance): boolean {
   return record.generation > instance.metadata.generation || record.intent === 'delete';
 }
@@ -132,6 +128,6 @@ function holdBack(
   const { reason, message } = DATABASE_BEHIND;
   instances.amend(instance, { Ready: DATABASE_BEHIND, Stalled: yes(reason, message) });
   waitlist.join(instance.metadata.uid, 'room');
-  sweeper.suspectRestore();
+  sweeper.suspectRestore(instance.metadata.uid);
   return {};
 }

@@ -1,7 +1,7 @@
 import type { InstanceSpec } from '../../api/instance.js';
 
 import { isBehindSpent } from '../../lifecycle/move.js';
-import { nextStep, type Step } from '../../lifecycle/next-step.js';
+import { isArriving, nextStep, type Step } from '../../lifecycle/next-step.js';
 import { isWrittenOff, type VmmRecord } from '../../lifecycle/record.js';
 import { judgeRestart } from '../../lifecycle/restart.js';
 import { demandOf } from '../../lifecycle/vmm-config.js';
@@ -41,6 +41,8 @@ export async function windDown(pass: Pass): Promise<Progress> {
 
 /** Releases what moves have left behind. One that has to wait holds up nothing else. */
 export async function clearSpent(pass: Pass): Promise<Progress> {
+  // A guest that may still be paused comes first.
+  if (pass.record.vmm && isArriving(pass.record.vmm)) return 'settled';
   for (const vmm of pass.record.spent) {
     if ((await cleanUp(pass, vmm)) === 'changed') return 'changed';
   }
