@@ -14,7 +14,7 @@ import { trap } from './sleds.js';
 /** How long to wait for a move to begin. None may, if its room has been taken meanwhile. */
 const LURK_MS = 4000;
 /** With more at once, their guests would have nowhere to go. */
-const MOST_DRAINS = 2;
+const MOST_DRAINS = 3;
 const DRAIN = 'drain of ';
 
 interface Move {
@@ -133,6 +133,8 @@ function ambushWith([mishap, weight]: [Mishap, number]): Action {
     name: 'ambush',
     weight,
     async play(turn) {
+      // Ambushes last long, so they leave a turn to the plain drains.
+      if (countBusy(turn, DRAIN) >= MOST_DRAINS - 1) return;
       const source = await pickSource(turn);
       if (!source) return;
       await alone(turn, source, async () => {
@@ -150,7 +152,7 @@ function ambushWith([mishap, weight]: [Mishap, number]): Action {
 export const DRAINS: Action[] = [
   {
     name: 'drain',
-    weight: 2,
+    weight: 4,
     async play(turn) {
       const sled = await pickSource(turn);
       if (!sled) return;
