@@ -1,5 +1,5 @@
 // doctor, inspect and console, while guests move and sleds are fenced.
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { heldMove, newScene, WAIT_MS } from '../plugin/scene.js';
 import { startTestFleet, type TestFleet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
@@ -13,7 +13,6 @@ beforeAll(async () => {
   fleet = await startTestFleet();
   fleet.startOperator();
 });
-afterEach(() => fleet.replaceOperators().then(() => undefined));
 afterAll(() => fleet.stop());
 
 const HEALTHY = { code: 0, findings: [], repairs: ['Recounted every sled, pool and subnet.'] };

@@ -98,6 +98,23 @@ test('a move that finishes after the restore starts no second copy before the re
   await expectOneMove(move);
 });
 
+test('a forgotten move whose receiver has died is repaired too, and ends in one restart', async () => {
+  const { namespace, from, to, sender, reaches } = await forgottenMove();
+  await fleet.stopOperators();
+  await restore(fleet);
+  await fleet.sim.heal(from);
+  await eventually(async () => expect(await startsIn(namespace)).toHaveLength(2), WAIT_MS);
+  await fleet.sim.reboot(to);
+  // As if the sender's reports had lifted the record's version past the status's.
+  await fleet.query('UPDATE instances SET version = version + 9 WHERE namespace = $1', [namespace]);
+  fleet.startOperator({ sweepInterval: 500 });
+  await reaches('instance', 'vm', { vmm: sender, Stalled: { reason: 'DatabaseBehind' } });
+  expect(JSON.stringify((await doctor(fleet)).findings)).toContain('as after a restore');
+  expect((await doctor(fleet, '--repair')).err).toBe('');
+  await reaches('instance', 'vm', { state: 'Running', sled: to, autoRestart: { count: 1 } });
+  expect((await startsIn(namespace)).slice(2)).toEqual([`booted on ${to}`]);
+});
+
 test('a repair does without a fenced sled, and Local disks there wait for it', async () => {
   const scene = await newScene(fleet);
   const lost = await scene.addSled('lost');

@@ -57,9 +57,10 @@ export function judge(action: Action, asked: Instance, now: Instance): Verdict |
 }
 
 function hasArrived(action: Action, asked: Instance, now: Instance): boolean {
-  const { state, vmm, lastExit } = now.status;
+  const { state, vmm } = now.status;
   if (action === 'stop') return state === 'Stopped';
   if (!isRunning(now) || conditionOf(now, 'Reachable')?.status === 'False') return false;
   // A restart that lacks its addresses is put off, and the old guest runs on, or even moves.
-  return action === 'start' || (vmm !== asked.status.vmm && lastExit?.reason !== 'Migrated');
+  const isPutOff = conditionOf(now, 'AddressesAllocated')?.status === 'False';
+  return action === 'start' || (vmm !== asked.status.vmm && !isPutOff);
 }
