@@ -12,9 +12,12 @@ import type { Store } from '../store/store.js';
 import type { Logger } from '../util/log.js';
 import type { Clock } from '../util/time.js';
 import type { Backlog } from './backlog.js';
+import type { Echoes } from './echoes.js';
 import type { Metrics } from './metrics.js';
 import type { Nodes } from './nodes.js';
 import type { Objects } from './objects.js';
+import type { Recounts } from './recounts.js';
+import type { Rush } from './rush.js';
 import type { Waitlist } from './waitlist.js';
 
 export interface Settings {
@@ -51,6 +54,9 @@ export interface Context {
     WorkQueue
   >;
   readonly waitlist: Waitlist;
+  readonly rush: Rush;
+  readonly recounts: Recounts;
+  readonly echoes: Echoes;
   /** Edits that addressing, and placement, must not overtake. */
   readonly backlogs: Record<'addresses' | 'placement', Backlog>;
 }

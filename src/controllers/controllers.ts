@@ -4,11 +4,13 @@ import type { KubeClient } from '../kube/client.js';
 import { EventRecorder } from '../kube/events.js';
 import type { KubeMetrics } from '../kube/metrics.js';
 import { WorkQueue, type WorkQueueOptions } from '../kube/queue.js';
+import { onlyRewords } from '../lifecycle/instance-status.js';
 import { aborted } from '../util/time.js';
 import { reconcileGroup } from './affinity-group.js';
 import { AutoRestarter } from './auto-restart.js';
 import { Backlog } from './backlog.js';
 import type { Context } from './context.js';
+import { Echoes } from './echoes.js';
 import { eventsOnConditions, instanceEvents } from './events.js';
 import { reconcileInstance } from './instance/controller.js';
 import type { InstanceContext } from './instance/pass.js';
@@ -17,6 +19,8 @@ import { Nodes } from './nodes.js';
 import { Objects } from './objects.js';
 import { reconcilePeers, reconcileSegment } from './peers.js';
 import { createPlacer } from './placer.js';
+import { Recounts } from './recounts.js';
+import { Rush } from './rush.js';
 import { type Announced, reconcileSled } from './sled.js';
 import { reconcileSubnet } from './subnet.js';
 import { Sweeper } from './sweeper.js';
@@ -24,6 +28,9 @@ import type { TaskReport } from './tasks.js';
 import { watchObjects } from './triggers.js';
 import { Waitlist } from './waitlist.js';
 import { Watcher } from './watcher.js';
+
+/** In a rush that never ends, Events still trickle out. */
+const EVENT_PATIENCE_MS = 1000;
 
 export interface Dependencies extends Pick<
   Context,
@@ -42,7 +49,15 @@ export class Controllers {
 
   constructor({ client, kubeMetrics, verifyFleet, ...given }: Dependencies) {
     const { log } = given;
-    this.recorder = new EventRecorder({ client, component: 'sledyard', log });
+    const rush = new Rush(
+      () => queues.instances.isSaturated || this.context.instances.status.isSaturated,
+    );
+    this.recorder = new EventRecorder({
+      client,
+      component: 'sledyard',
+      log,
+      lull: (signal) => rush.lull(EVENT_PATIENCE_MS, signal),
+    });
     const kube = { client, recorder: this.recorder, metrics: kubeMetrics, log, writers: 4 };
     const queue = (
       name: string,
@@ -51,11 +66,17 @@ export class Controllers {
     ): WorkQueue => new WorkQueue({ name, concurrency, reconcile, metrics: kubeMetrics, log });
 
     const announced: Announced = new Map();
-    const queues = {
+    const queues: Context['queues'] = {
       // Reconciles mostly wait for a batch, and the more that wait, the fuller it is.
-      instances: queue('instance', 1024, (uid, signal) =>
-        reconcileInstance(this.context, uid, signal),
-      ),
+      // Background work gets few workers, so that it never makes the batch of a newcomer large.
+      instances: new WorkQueue({
+        name: 'instance',
+        concurrency: 1024,
+        backgroundConcurrency: 64,
+        reconcile: (uid, signal) => reconcileInstance(this.context, uid, signal),
+        metrics: kubeMetrics,
+        log,
+      }),
       subnets: queue('subnet', 1, (uid, signal) => reconcileSubnet(this.context, uid, signal)),
       sleds: queue('sled', 64, (name, signal) =>
         reconcileSled(this.context, announced, name, signal),
@@ -71,6 +92,9 @@ export class Controllers {
       client,
       queues,
       nodes: new Nodes(client, log),
+      rush,
+      recounts: new Recounts(queues, rush),
+      echoes: new Echoes(),
       waitlist: new Waitlist((uid) => queues.instances.addBackground(uid)),
       backlogs: { addresses: new Backlog(), placement: new Backlog() },
       instances: new Objects({
@@ -80,6 +104,7 @@ export class Controllers {
         eventsFor: instanceEvents,
         // Another operator may have reported on a newer record while this draft waited.
         accept: (draft, current) => (draft.recordVersion ?? 0) >= (current.recordVersion ?? 0),
+        isMinor: onlyRewords,
       }),
       subnets: new Objects({ ...kube, kind: KINDS.subnet, eventsFor: eventsOnConditions('Ready') }),
       sleds: new Objects({

@@ -25,6 +25,7 @@ export interface ObjectsOptions<T extends WithStatus> {
   /** The Events that a change of status is worth. Only the replica that wrote it sends them. */
   readonly eventsFor: (object: T, previous: T['status']) => EventDraft[];
   readonly accept?: (draft: StatusDraft<T['status']>, current: T['status']) => boolean;
+  readonly isMinor?: (draft: StatusDraft<T['status']>, current: T['status']) => boolean;
 }
 
 /** The objects of one kind, as its controller reads and writes them. */
@@ -42,6 +43,7 @@ export class Objects<T extends WithStatus> {
     writers,
     eventsFor,
     accept,
+    isMinor,
   }: ObjectsOptions<T>) {
     this.resource = new Resource(client, kind);
     this.cache = new WatchCache(this.resource, log);
@@ -52,6 +54,7 @@ export class Objects<T extends WithStatus> {
       metrics,
       log,
       accept,
+      isMinor,
       onWritten: (object, previous) => {
         for (const event of eventsFor(object, previous)) recorder.record(kind, object, event);
       },

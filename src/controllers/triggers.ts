@@ -9,8 +9,6 @@ import type { Context } from './context.js';
 import { factsOf } from './nodes.js';
 import { subnetTopic } from './waitlist.js';
 
-/** Counts in other objects' statuses lag by this much, so that a burst costs each few writes. */
-export const REFRESH_MS = 200;
 /** A status that someone else wrote is checked, but slowly: two replicas must never race in a loop. */
 const FOREIGN_STATUS_MS = 500;
 
@@ -119,13 +117,13 @@ export function afterInstanceChanged(
 }
 
 /** Queues the objects whose statuses count what the instance holds. */
-function refreshHolders({ queues }: Context, record: InstanceRecord): void {
+function refreshHolders({ recounts }: Context, record: InstanceRecord): void {
   const { namespace, disks, groups, interfaces } = record;
   for (const { host } of [...vmmsOf(record), ...disks]) {
-    if (host) queues.sleds.addAfter(host.name, REFRESH_MS);
+    if (host) recounts.add('sleds', host.name);
   }
-  for (const name of groups) queues.groups.addAfter(groupKey(namespace, name), REFRESH_MS);
-  for (const { subnetId } of interfaces) queues.subnets.addAfter(subnetId, REFRESH_MS);
+  for (const name of groups) recounts.add('groups', groupKey(namespace, name));
+  for (const { subnetId } of interfaces) recounts.add('subnets', subnetId);
 }
 
 function holds(record: InstanceRecord | undefined, vmmId: string): boolean {
@@ -152,8 +150,8 @@ export async function afterSledChanged(
   for (const { id } of await store.sleds.tenants(sled.id)) queues.instances.add(id);
 }
 
-export function refreshGroups({ groups, queues }: Context): void {
+export function refreshGroups({ groups, recounts }: Context): void {
   for (const { metadata } of groups.cache.values()) {
-    queues.groups.addAfter(groupKey(metadata.namespace, metadata.name), REFRESH_MS);
+    recounts.add('groups', groupKey(metadata.namespace, metadata.name));
   }
 }

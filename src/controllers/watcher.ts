@@ -12,6 +12,8 @@ import type { Context } from './context.js';
 import { type Checked, SledChecker } from './sled-checker.js';
 import { MOST_PROBLEMS, type TaskReport } from './tasks.js';
 
+const ECHO_PAUSE_MS = 3000;
+
 interface Loop {
   /** What it was started for. A sled that differs in this needs a new loop. */
   readonly target: string;
@@ -129,18 +131,19 @@ export class Watcher {
   /** Returns false if polling broke off for a fault, of which the next check finds the cause. */
   private async pollUntil(loop: Loop, checked: Checked, dueAt: number): Promise<boolean> {
     if (loop.round.signal.aborted) return true;
+    const { agents, echoes, rush } = this.context;
     const poll = (loop.poll = new AbortController());
     try {
       for (let { cursor } = checked; performance.now() < dueAt;) {
         const waitMs = Math.max(1, Math.ceil(dueAt - performance.now()));
-        const changes = await this.context.agents.changes(
-          checked.target,
-          { cursor, waitMs },
-          poll.signal,
-        );
+        const changes = await agents.changes(checked.target, { cursor, waitMs }, poll.signal);
         if (changes.reset) break;
-        await loop.checker.absorb(checked.target, changes.vmms, poll.signal);
+        const news = changes.vmms.filter((report) => !echoes.recognises(report));
+        await loop.checker.absorb(checked.target, news, poll.signal);
         cursor = changes.cursor;
+        // In a rush, polling again at once would cost a second call for every command.
+        if (news.length < changes.vmms.length)
+          await rush.lull(Math.min(ECHO_PAUSE_MS, dueAt - performance.now()), poll.signal);
       }
       return true;
     } catch (error) {

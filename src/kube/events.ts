@@ -12,7 +12,7 @@ import { runWithGrace } from './signals.js';
 const CONCURRENCY = 2;
 const FLUSH_MS = 1000;
 /** The backlog at which events are dropped. Routine ones go first, to leave room for warnings. */
-const BACKLOG_LIMIT = { Normal: 2000, Warning: 4000 };
+const BACKLOG_LIMIT = { Normal: 10_000, Warning: 12_000 };
 const MAX_NAME_LENGTH = 253;
 const MAX_REASON_BYTES = 128;
 const MAX_MESSAGE_BYTES = 1024;
@@ -29,6 +29,8 @@ export interface EventRecorderOptions {
   readonly component: string;
   readonly log: Logger;
   readonly clock?: Clock;
+  /** Awaited before each Event is sent, so that a burst of more pressing writes can go first. */
+  readonly lull?: (signal: AbortSignal) => Promise<void>;
 }
 
 export class EventRecorder {
@@ -42,6 +44,7 @@ export class EventRecorder {
     this.queue = new WorkQueue({
       name: 'events',
       concurrency: CONCURRENCY,
+      backgroundConcurrency: CONCURRENCY,
       log: options.log,
       reconcile: (name, signal) => this.send(name, signal),
     });
@@ -79,7 +82,8 @@ export class EventRecorder {
         count: 1,
       },
     });
-    this.queue.add(eventName);
+    if (type === 'Warning') this.queue.add(eventName);
+    else this.queue.addBackground(eventName);
   }
 
   /** Sends until `signal` aborts, and briefly after that if events are left. */
@@ -96,7 +100,8 @@ export class EventRecorder {
   }
 
   private async send(name: string, signal: AbortSignal): Promise<undefined> {
-    const { client, log } = this.options;
+    const { client, log, lull } = this.options;
+    await lull?.(signal);
     const event = this.backlog.get(name);
     if (!event) return;
     const { namespace, body } = event;

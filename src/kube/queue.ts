@@ -17,6 +17,8 @@ export interface ReconcileResult {
 export interface WorkQueueOptions {
   readonly name: string;
   readonly concurrency: number;
+  /** How many of the workers background work may take. Half by default. */
+  readonly backgroundConcurrency?: number | undefined;
   readonly metrics?: KubeMetrics | undefined;
   readonly log: Logger;
   /** Its signal is the one given to `run`. */
@@ -65,6 +67,14 @@ export class WorkQueue {
     this.metrics = options.metrics?.forQueue(options.name, () => this.state());
   }
 
+  /** Whether every worker is taken and more than background work waits. */
+  get isSaturated(): boolean {
+    return (
+      this.normal.waiting.size > 0 &&
+      this.running.size + this.normal.waiting.size > this.options.concurrency
+    );
+  }
+
   add(key: string): void {
     this.enqueue(key, this.normal);
   }
@@ -74,7 +84,7 @@ export class WorkQueue {
     this.delay(key, ms, this.normal);
   }
 
-  /** For work that can wait: it starts only when nothing else does, on half the workers at most. */
+  /** For work that can wait: it starts only when nothing else does, on some of the workers. */
   addBackground(key: string): void {
     this.enqueue(key, this.background);
   }
@@ -139,8 +149,8 @@ export class WorkQueue {
   }
 
   private dispatch(signal: AbortSignal): void {
-    const { concurrency } = this.options;
-    const backgroundLimit = Math.max(1, Math.floor(concurrency / 2));
+    const { concurrency, backgroundConcurrency } = this.options;
+    const backgroundLimit = backgroundConcurrency ?? Math.max(1, Math.floor(concurrency / 2));
     while (!signal.aborted && this.running.size < concurrency) {
       const lane = this.normal.waiting.size > 0 ? this.normal : this.background;
       if (lane === this.background && lane.running >= backgroundLimit) return;

@@ -44,6 +44,8 @@ export interface StatusWriterOptions<T extends KubeObject, S extends Status> {
   readonly onWritten?: (object: T, previous: S) => void;
   /** Asked just before a write. A draft that it refuses is dropped. */
   readonly accept?: (draft: StatusDraft<S>, current: S) => boolean;
+  /** Whether a draft only rewords what is there. Such drafts go last, and one at a time. */
+  readonly isMinor?: (draft: StatusDraft<S>, current: S) => boolean;
   /** Reports the writer as a queue named after the resource, such as `instances-status`. */
   readonly metrics?: KubeMetrics;
   readonly clock?: Clock;
@@ -59,6 +61,7 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
     this.queue = new WorkQueue({
       name: `${resource.kind.plural}-status`,
       concurrency,
+      backgroundConcurrency: 1,
       metrics,
       log,
       reconcile: (uid, signal) => this.settle(uid, signal),
@@ -66,9 +69,16 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
   }
 
   set(uid: string, draft: StatusDraft<S>): void {
-    // No comparison with the cache here: a write under way may be about to change what it holds.
+    const { cache, isMinor } = this.options;
+    const current = cache.byUid(uid)?.status;
+    // Even an equal draft is queued: a write under way may be about to change what the cache holds.
     this.drafts.set(uid, draft);
-    this.queue.add(uid);
+    if (current && isMinor?.(draft, current)) this.queue.addBackground(uid);
+    else this.queue.add(uid);
+  }
+
+  get isSaturated(): boolean {
+    return this.queue.isSaturated;
   }
 
   /** The newest draft, until it has been written or dropped. */

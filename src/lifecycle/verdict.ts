@@ -18,7 +18,9 @@ export const unknown = (reason: string, message: string): Verdict => ({
 export type UntimedCondition = Omit<Condition, 'lastTransitionTime'>;
 
 /** A status whose conditions have no times yet. */
-export type Untimed<Status> = Omit<Status, 'conditions'> & { conditions: UntimedCondition[] };
+export type Untimed<Status> = Omit<Status, 'conditions'> & {
+  conditions: readonly UntimedCondition[];
+};
 
 /** A condition for each type that has a verdict, in the order given. */
 export function conditionsOf(

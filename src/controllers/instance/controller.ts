@@ -10,7 +10,7 @@ import { yes } from '../../lifecycle/verdict.js';
 import { DatabaseUnavailable } from '../../store/errors.js';
 import { isDeleting } from '../objects.js';
 import { DATABASE_BEHIND } from '../sweeper.js';
-import { afterInstanceChanged, REFRESH_MS } from '../triggers.js';
+import { afterInstanceChanged } from '../triggers.js';
 import { allocateAddresses } from './addresses.js';
 import { finishDeletion, tearDown } from './deletion.js';
 import { discardDisks } from './disks.js';
@@ -114,8 +114,7 @@ function conclude(instance: Instance | undefined, pass: Pass, progress: Progress
     );
   }
   // A draining sled's status repeats why each of its instances is still there.
-  if (record.vmm?.host.policy === 'Draining')
-    context.queues.sleds.addAfter(record.vmm.host.name, REFRESH_MS);
+  if (record.vmm?.host.policy === 'Draining') context.recounts.add('sleds', record.vmm.host.name);
   if (pass.failure) throw pass.failure;
   return { requeueAfterMs: pass.retryInMs };
 }

@@ -67,7 +67,8 @@ export async function command(
 ): Promise<Progress> {
   const report = await askAgent(pass, vmm.host, call);
   if (!report) return 'settled';
-  await pass.context.store.vmms.recordSighting({ sled: vmm.host.name, report });
+  const { store, echoes } = pass.context;
+  await echoes.whileStoring(report, store.vmms.recordSighting({ sled: vmm.host.name, report }));
   const hadEffect = report.generation !== vmm.generation || report.state !== vmm.state;
   return hadEffect ? 'changed' : retryIn(pass, COMMAND_RETRY_MS);
 }
