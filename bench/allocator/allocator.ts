@@ -74,19 +74,19 @@ export class Allocator {
   }
 
   /** Leaves the instance with one address on each of `subnets`, and no other. */
-  async address(instance: Instance, subnets: readonly Subnet[]): Promise<void> {
+  async address(instance: Instance, subnets: readonly Subnet[]): Promise<InstanceRecord> {
     const wanted = subnets.map(({ metadata }) => ({
       subnet: metadata.name,
       subnetId: metadata.uid,
     }));
     const record = await this.recordOf(instance);
-    const { kind } = await this.store.instances.allocateAddresses({ record, wanted });
-    if (kind !== 'allocated') throw new Error(`the address of ${record.name} was ${kind}`);
+    const outcome = await this.store.instances.allocateAddresses({ record, wanted });
+    if (outcome.kind !== 'allocated')
+      throw new Error(`the address of ${record.name} was ${outcome.kind}`);
+    return present(outcome.record);
   }
 
-  async reserve(instance: Instance): Promise<void> {
-    const { spec } = instance;
-    const record = await this.recordOf(instance);
+  async reserve({ spec }: Instance, record: InstanceRecord): Promise<void> {
     const { kind } = await this.place({ record, spec, demand: demandOf(spec, record) });
     if (kind !== 'reserved') throw new Error(`the reservation of ${record.name} was ${kind}`);
   }

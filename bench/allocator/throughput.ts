@@ -74,8 +74,7 @@ function runOurs(trial: Trial): Promise<{ rate: number; config: string }> {
     const { window } = await Allocator.using(url, signal, (allocator) => {
       const allocate = async ({ instance }: Seed['members'][number]): Promise<void> => {
         signal.throwIfAborted();
-        await allocator.address(instance, [subnet]);
-        await allocator.reserve(instance);
+        await allocator.reserve(instance, await allocator.address(instance, [subnet]));
       };
       return meter(trial, { label, count: members.length }, () =>
         inParallel(members, allocate, WORKERS),

@@ -6,6 +6,8 @@ import { type buildConnector, type Dispatcher, Pool } from 'undici';
 import { CLIENT_KEEP_ALIVE_MS } from './protocol.js';
 
 const MOST_HANDSHAKES = 16;
+/** So many prompt calls keep an agent busy. One that takes longer than this no longer counts. */
+const BRISK = { calls: 32, ms: 250 };
 const LARGEST_REPLY_BYTES = 64 * 1024 * 1024;
 
 type Request = Dispatcher.RequestOptions & { readonly signal: AbortSignal };
@@ -14,6 +16,7 @@ export class Connections {
   private readonly pool: Pool;
   private readonly waiting = { prompt: new Array<() => void>(), patient: new Array<() => void>() };
   private handshakes = 0;
+  private brisk = 0;
 
   constructor(origin: string, connect: buildConnector.connector) {
     this.pool = new Pool(origin, {
@@ -34,7 +37,9 @@ export class Connections {
   /** A `patient` request, such as a long poll, lets the `prompt` ones go first. */
   request(request: Request, pace: 'prompt' | 'patient'): Promise<Dispatcher.ResponseData> {
     return new Promise((resolve) => {
-      this.waiting[pace].push(() => resolve(this.send(request)));
+      this.waiting[pace].push(() =>
+        resolve(pace === 'prompt' ? this.sendBriskly(request) : this.send(request)),
+      );
       this.sendWaiting();
     });
   }
@@ -48,9 +53,29 @@ export class Connections {
 
   private sendWaiting(): void {
     while (this.handshakes < MOST_HANDSHAKES) {
-      const send = this.waiting.prompt.shift() ?? this.waiting.patient.shift();
+      const prompt = this.brisk < BRISK.calls ? this.waiting.prompt.shift() : undefined;
+      const send = prompt ?? this.waiting.patient.shift();
       if (!send) return;
       send();
+    }
+  }
+
+  private async sendBriskly(request: Request): Promise<Dispatcher.ResponseData> {
+    let counts = true;
+    const makeWay = (): void => {
+      if (!counts) return;
+      counts = false;
+      this.brisk -= 1;
+      this.sendWaiting();
+    };
+    this.brisk += 1;
+    const timer = setTimeout(makeWay, BRISK.ms);
+    try {
+      return await this.send(request);
+    } finally {
+      clearTimeout(timer);
+      // The pool has the connection back only once the reply has been read.
+      setImmediate(makeWay);
     }
   }
 

@@ -1,6 +1,7 @@
 import { checkServerIdentity, createSecureContext } from 'node:tls';
 import { buildConnector } from 'undici';
 import type { z } from 'zod';
+import { hot } from '../util/schemas.js';
 import { aborted, withDeadline } from '../util/time.js';
 import { Connections } from './connections.js';
 import { AgentError, statusFailure, transportFailure } from './failures.js';
@@ -54,7 +55,7 @@ export class Transport {
     });
 
     if (status !== 200) throw statusFailure(address, status, ErrorReply.safeParse(json).data);
-    const reply = call.reply.safeParse(json);
+    const reply = hot(call.reply).safeParse(json);
     if (reply.success) return reply.data;
     throw new AgentError('bad-reply', `${address}: the reply is not what an agent sends`, {
       cause: reply.error,

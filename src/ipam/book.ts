@@ -54,7 +54,8 @@ export class Book {
 
   takeLowest(undo: Undo[]): string | AddressRefusal {
     const address = this.free.lowest(this.spokenFor);
-    if (address !== undefined) return this.takeFixed(formatAddress(this.family, address), undo);
+    if (address !== undefined)
+      return this.#take(address, formatAddress(this.family, address), undo);
     return refuse(
       'SubnetExhausted',
       `Subnet ${this.subnet} has no free address: all ${sizeOf(this.#usable).toString()} of ` +
@@ -63,7 +64,10 @@ export class Book {
   }
 
   takeFixed(text: string, undo: Undo[]): string | AddressRefusal {
-    const address = parseAddress(text).value;
+    return this.#take(parseAddress(text).value, text, undo);
+  }
+
+  #take(address: bigint, text: string, undo: Undo[]): string | AddressRefusal {
     const remedy = 'Choose another, or leave it out to get the lowest free one.';
     if (!this.#isUsable(address)) {
       return refuse(

@@ -22,11 +22,11 @@ export function choose(
 
   let best: { rank: Rank; choice: Choice } | undefined;
   for (const sled of snapshot.sleds) {
+    const rank = rankOf(sled, demand, groups, strategy);
+    // The rules are put only to sleds that would win, and the dearest last.
+    if (best && !outranks(rank, best.rank)) continue;
     if (obstacleAt(sled, demand, groups)) continue;
     if (unmetRequirement(sled, groups) ?? banningGroup(sled, groups)) continue;
-    const rank = rankOf(sled, demand, groups, strategy);
-    if (best && !outranks(rank, best.rank)) continue;
-    // The dearest test comes last, for sleds that would win.
     const pools = matchPools(sled.pools, demand);
     if (pools) best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
   }

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomInt } from 'node:crypto';
 import { FAMILIES, parseAddress } from '../api/address.js';
 import type { VmmInterface } from '../api/vmm.js';
 import {
@@ -8,6 +8,7 @@ import {
   type OpenSubnet,
 } from '../ipam/allocate.js';
 import { Book } from '../ipam/book.js';
+
 import { familiesOf } from '../ipam/layout.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
 import { groupBy, sum, unique } from '../util/collections.js';
@@ -21,7 +22,9 @@ export interface AddressWrite {
   readonly wanted: AddressRequest['wanted'];
 }
 
-export type AddressOutcome = Allocation | { readonly kind: 'stale' };
+/** An allocation comes with the record as it left it. */
+export type AddressOutcome =
+  (Allocation & { readonly record?: InstanceRecord }) | { readonly kind: 'stale' };
 
 /** Gives each instance the interfaces that it wants, and releases those that it no longer does. */
 export async function allocateAddresses(
@@ -71,13 +74,38 @@ export async function allocateAddresses(
       changes.map(({ record }) => record.id),
     );
   }
-  const outcomes = new Map(allocations.map(([{ write }, allocation]) => [write, allocation]));
+  const shapes = new Map(records.map((record) => [record.id, shapeOf(record)]));
+  const outcomes = new Map(
+    allocations.map(([{ write }, allocation]): [AddressWrite, AddressOutcome] => {
+      if (allocation.kind !== 'allocated') return [write, allocation];
+      const interfaces = allocation.interfaces.map((one) => ({
+        subnet: '',
+        families: [],
+        ...shapes.get(one.subnetId),
+        ...one,
+      }));
+      const record = { ...write.record, version: write.record.version + 1, interfaces };
+      return [write, { ...allocation, record }];
+    }),
+  );
   return writes.map((write) => outcomes.get(write) ?? { kind: 'stale' });
+}
+
+/** What an interface's record has from its subnet. */
+function shapeOf({
+  name,
+  spec,
+  network,
+}: SubnetRecord): Pick<InstanceRecord['interfaces'][number], 'subnet' | 'families' | 'network'> {
+  return { subnet: name, families: spec ? familiesOf(spec) : [], network };
 }
 
 /** Locally administered and unicast. A collision breaks a constraint, and the retry draws anew. */
 function newMac(): string {
-  return [0x02, ...randomBytes(5)].map((byte) => byte.toString(16).padStart(2, '0')).join(':');
+  return `02${randomInt(2 ** 40)
+    .toString(16)
+    .padStart(10, '0')
+    .replace(/../g, ':$&')}`;
 }
 
 /** The addresses that may be taken by name, or given back. */

@@ -2,6 +2,7 @@ import pLimit from 'p-limit';
 import pg from 'pg';
 import type { z } from 'zod';
 import { codeOf, messageOf, UserError } from '../util/errors.js';
+import { hot } from '../util/schemas.js';
 import { backoffMs, sleep } from '../util/time.js';
 import { classify, DatabaseUnavailable, isContention, isDuplicateKey } from './errors.js';
 import { type Session, sql, type Statement } from './sql.js';
@@ -154,7 +155,11 @@ function sessionOn(client: pg.PoolClient): Session {
       throw classify(error);
     });
   return {
-    rows: async (schema, statement) => (await send(statement)).rows.map((row) => schema.parse(row)),
+    async rows(schema, statement) {
+      const { rows } = await send(statement);
+      const parser = hot(schema);
+      return rows.map((row) => parser.parse(row));
+    },
     run: async (statement) => (await send(statement)).rowCount ?? 0,
   };
 }

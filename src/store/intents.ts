@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Instance } from '../api/instance.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
 import { keyBy } from '../util/collections.js';
-import { stillCurrent } from './records.js';
+import { stillCurrent, VersionRow } from './records.js';
 import { type Session, sql } from './sql.js';
 
 export interface Intent {
@@ -12,8 +12,11 @@ export interface Intent {
   readonly aliveAt: bigint;
 }
 
+const MarkRow = z.object({ mark: z.coerce.bigint() });
+
 export type IntentOutcome =
-  | { readonly kind: 'recorded' | 'superseded' }
+  /** It has the record if that is new. */
+  | { readonly kind: 'recorded' | 'superseded'; readonly record?: InstanceRecord }
   /** It may be one of the deleted. Show that it is alive at `mark` or later, and try again. */
   | { readonly kind: 'unproven'; readonly mark: bigint };
 
@@ -28,7 +31,7 @@ export async function recordIntents(
   intents: readonly Intent[],
 ): Promise<IntentOutcome[]> {
   const [marked] = await tx.rows(
-    z.object({ mark: z.coerce.bigint() }),
+    MarkRow,
     sql`SELECT resource_version::TEXT AS mark FROM deletion_mark`,
   );
   const mark = marked?.mark ?? 0n;
@@ -36,11 +39,12 @@ export async function recordIntents(
   const byAge = intents.toSorted(
     (a, b) => a.instance.metadata.generation - b.instance.metadata.generation,
   );
-  const batch = [...keyBy(byAge, ({ instance }) => instance.metadata.uid).values()];
+  const newest = keyBy(byAge, ({ instance }) => instance.metadata.uid);
+  const batch = [...newest.values()];
   const objects = batch.map(({ instance }) => instance);
 
   const rows = await tx.rows(
-    z.object({ id: z.string(), version: z.coerce.number() }),
+    VersionRow,
     sql`
     INSERT INTO instances
       (id, namespace, name, generation, intent, restart_generation, version, start_requested)
@@ -50,7 +54,7 @@ export async function recordIntents(
       ${objects.map(({ metadata }) => metadata.namespace)}::TEXT[],
       ${objects.map(({ metadata }) => metadata.name)}::TEXT[],
       ${objects.map(({ metadata }) => metadata.generation)}::INT8[],
-      ${objects.map(({ spec }) => (spec.runState === 'Running' ? 'run' : 'stop'))}::TEXT[],
+      ${objects.map(({ spec }) => intentOf(spec))}::TEXT[],
       ${objects.map(({ spec }) => spec.restartGeneration)}::INT8[],
       ${batch.map(({ aliveAt }) => aliveAt >= mark)}::BOOL[]
     ) AS w (id, namespace, name, generation, intent, restart_generation, proven)
@@ -76,9 +80,33 @@ export async function recordIntents(
   );
 
   return intents.map(({ instance, aliveAt }) => {
-    if (versions.has(instance.metadata.uid)) return { kind: 'recorded' };
+    const version = versions.get(instance.metadata.uid)?.version;
+    if (version === 1 && newest.get(instance.metadata.uid)?.instance === instance)
+      return { kind: 'recorded', record: firstRecord(instance) };
+    if (version !== undefined) return { kind: 'recorded' };
     return aliveAt < mark ? { kind: 'unproven', mark } : { kind: 'superseded' };
   });
+}
+
+export function intentOf({ runState }: Instance['spec']): InstanceRecord['intent'] {
+  return runState === 'Running' ? 'run' : 'stop';
+}
+
+function firstRecord({ metadata, spec }: Instance): InstanceRecord {
+  return {
+    id: metadata.uid,
+    namespace: metadata.namespace,
+    name: metadata.name,
+    version: 1,
+    generation: metadata.generation,
+    intent: intentOf(spec),
+    startRequested: true,
+    restarts: 0,
+    groups: spec.affinityGroups,
+    interfaces: [],
+    disks: [],
+    spent: [],
+  };
 }
 
 export async function leaveGroups(tx: Session, ids: readonly string[]): Promise<void> {

@@ -10,6 +10,8 @@ const Stored = InstanceRecord.omit({ vmm: true, incoming: true, spent: true }).e
     .default([]),
 });
 
+const RecordRow = z.object({ record: Stored });
+
 function sortVmms({ vmms, ...rest }: z.infer<typeof Stored>): InstanceRecord {
   const record: InstanceRecord = { ...rest, spent: [] };
   for (const { role, vmm } of vmms) {
@@ -25,7 +27,7 @@ export async function readRecords(
   ids: readonly string[],
 ): Promise<(InstanceRecord | undefined)[]> {
   const rows = await db.rows(
-    z.object({ record: Stored }),
+    RecordRow,
     sql`
     SELECT jsonb_strip_nulls(jsonb_build_object(
       'id', i.id, 'namespace', i.namespace, 'name', i.name, 'version', i.version,
@@ -69,7 +71,7 @@ export async function readRecords(
   return ids.map((id) => records.get(id));
 }
 
-const VersionRow = z.object({ id: z.string(), version: z.coerce.number() });
+export const VersionRow = z.object({ id: z.string(), version: z.coerce.number() });
 
 /** Every record's version, by instance. */
 export async function readVersions(db: Session): Promise<Map<string, number>> {

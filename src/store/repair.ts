@@ -5,7 +5,7 @@ import type { VmmConfig, VmmDisk, VmmExit, VmmInterface } from '../api/vmm.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
 import { writeInterfaces } from './addresses.js';
 import type { WriteOff } from './audit.js';
-import { joinGroups, leaveGroups } from './intents.js';
+import { intentOf, joinGroups, leaveGroups } from './intents.js';
 import { bumpVersions, readVersions } from './records.js';
 import { type Grant, writeVmms } from './reservations.js';
 import { type Session, sql, type Written } from './sql.js';
@@ -115,7 +115,7 @@ async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<
       ${objects.map(({ metadata }) => metadata.namespace)}::TEXT[],
       ${objects.map(({ metadata }) => metadata.name)}::TEXT[],
       ${objects.map(({ metadata }) => metadata.generation)}::INT8[],
-      ${objects.map(({ spec }) => (spec.runState === 'Running' ? 'run' : 'stop'))}::TEXT[],
+      ${objects.map(({ spec }) => intentOf(spec))}::TEXT[],
       ${objects.map(({ spec }) => spec.restartGeneration)}::INT8[],
       ${objects.map(({ status }) => status.autoRestart?.count ?? 0)}::INT4[],
       ${objects.map(({ status }) => status.autoRestart?.lastRestartTime ?? null)}::TEXT[],

@@ -8,12 +8,14 @@ import { keyBy } from '../util/collections.js';
 import { type Session, sql, type Written } from './sql.js';
 import { writeOffVmms } from './write-offs.js';
 
+const SledRow = z.object({ record: SledRecord });
+
 export async function readSleds(
   db: Session,
   names: readonly string[],
 ): Promise<(SledRecord | undefined)[]> {
   const rows = await db.rows(
-    z.object({ record: SledRecord }),
+    SledRow,
     sql`
     SELECT jsonb_strip_nulls(jsonb_build_object(
       'id', s.id, 'name', s.name, 'version', s.version,

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { FAMILIES, parseAddress } from '../api/address.js';
 import { type Subnet, SubnetSpec } from '../api/subnet.js';
+import { VmmNetwork } from '../api/vmm.js';
 import { sizeOf } from '../ipam/free-ranges.js';
 import { familiesOf, networkOf, overlap, usableRanges } from '../ipam/layout.js';
 import { keyBy } from '../util/collections.js';
@@ -22,6 +23,7 @@ const SubnetRecord = z.object({
   deleting: z.boolean(),
   /** The VXLAN id of a private subnet. */
   vni: optional(z.number()),
+  network: optional(VmmNetwork),
   ipv4: Counts,
   ipv6: Counts,
 });
@@ -34,7 +36,7 @@ export async function readSubnets(
   const rows = await db.rows(
     SubnetRecord,
     sql`
-    SELECT id, namespace, name, generation, spec, overlap, deleting, vni,
+    SELECT id, namespace, name, generation, spec, overlap, deleting, vni, network,
       jsonb_build_object('allocated', ipv4_allocated::TEXT, 'available', ipv4_available::TEXT) AS ipv4,
       jsonb_build_object('allocated', ipv6_allocated::TEXT, 'available', ipv6_available::TEXT) AS ipv6
     FROM subnets WHERE id = ANY (${ids}::UUID[])`,

@@ -120,6 +120,14 @@ function detailsJson(report: VmmReport): string {
   return storableJson({ ...own, outgoing: report.outgoing });
 }
 
+const Released = z.object({
+  id: z.string(),
+  instanceId: z.string(),
+  sledId: z.string(),
+  cpus: z.number(),
+  memoryMiB: z.coerce.number(),
+});
+
 export interface Release {
   readonly lock: Lock;
   /** It has ended or is spent, and its agent has promised never to run it again, or it is written off. */
@@ -134,13 +142,7 @@ export async function releaseVmms(tx: Session, releases: readonly Release[]): Pr
   );
   const allowed = releases.filter((_, index) => held[index]);
   const released = await tx.rows(
-    z.object({
-      id: z.string(),
-      instanceId: z.string(),
-      sledId: z.string(),
-      cpus: z.number(),
-      memoryMiB: z.coerce.number(),
-    }),
+    Released,
     sql`
     DELETE FROM vmms WHERE id = ANY (${allowed.map(({ vmmId }) => vmmId)}::UUID[])
       AND (state = 'ended' OR role = 'spent')

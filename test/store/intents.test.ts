@@ -104,7 +104,7 @@ describe('the deletion mark', () => {
     await removeAt(await ours.addInstance('vm'), mark);
     await ours.store.instances.remove({ id: instanceObject('old').metadata.uid, deletedAt: 5n });
     expect(await record(instanceObject('new'), mark - 1n)).toEqual({ kind: 'unproven', mark });
-    expect(await record(instanceObject('new'), mark)).toEqual({ kind: 'recorded' });
+    expect(await record(instanceObject('new'), mark)).toMatchObject({ kind: 'recorded' });
   });
 
   test('does not hold up edits of an instance that has a record', async () => {

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { codeOf, messageOf } from '../../util/errors.js';
+import { hot } from '../../util/schemas.js';
 import type { ErrorReply } from '../protocol.js';
 
 const STATUSES: Record<ErrorReply['code'], number> = {
@@ -40,7 +41,7 @@ export function refusalFor(error: unknown): Refusal {
 
 /** Parses a part of a request, or refuses the request. */
 export function accept<T>(schema: z.ZodType<T>, input: unknown): T {
-  const result = schema.safeParse(input);
+  const result = hot(schema).safeParse(input);
   if (result.success) return result.data;
   const faults = result.error.issues.map(({ path, message }) =>
     path.length > 0 ? `${path.join('.')}: ${message}` : message,

@@ -4,10 +4,13 @@ import { isSatisfied } from '../../ipam/interfaces.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
 import { subnetTopic } from '../waitlist.js';
 import { isOnHold } from './holds.js';
-import type { Pass, Progress } from './pass.js';
+import type { Pass, Progress, Rewritten } from './pass.js';
 
 /** Makes the instance's interfaces those of its spec, as far as a running guest allows. */
-export async function allocateAddresses(pass: Pass, spec: InstanceSpec): Promise<Progress> {
+export async function allocateAddresses(
+  pass: Pass,
+  spec: InstanceSpec,
+): Promise<Progress | Rewritten> {
   const { record, context } = pass;
   if (isSatisfied(spec.networkInterfaces, record.interfaces)) return 'settled';
   if (await isOnHold(pass)) return 'settled';
@@ -25,6 +28,7 @@ export async function allocateAddresses(pass: Pass, spec: InstanceSpec): Promise
   const outcome = await context.store.instances.allocateAddresses({ record, wanted });
   switch (outcome.kind) {
     case 'allocated':
+      return outcome.record ? { record: outcome.record } : 'changed';
     case 'stale':
       return 'changed';
     case 'deferred':

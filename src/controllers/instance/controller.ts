@@ -1,5 +1,5 @@
-// Brings one instance in line with its spec. Each round reads the record afresh and takes the first
-// step that is due. Every write is conditional on what was read, so a round can be repeated, cut
+// Brings one instance in line with its spec. Each round begins from the latest record and takes the
+// first step that is due. Every write is conditional on what was read, so a round can be repeated, cut
 // short or run by two operators at once.
 import type { Instance } from '../../api/instance.js';
 import type { ReconcileResult } from '../../kube/queue.js';
@@ -16,12 +16,12 @@ import { finishDeletion, tearDown } from './deletion.js';
 import { discardDisks } from './disks.js';
 import { leaveDrainingSled } from './drain.js';
 import { recordIntent, rewindIfRestored } from './intent.js';
-import type { InstanceContext, Pass, Progress } from './pass.js';
+import type { InstanceContext, Pass, Progress, Rewritten } from './pass.js';
 import { clearSpent, driveVmm } from './vmm.js';
 
 const MOST_ROUNDS = 20;
 
-type Outcome = ReconcileResult | 'changed';
+type Outcome = ReconcileResult | Rewritten | 'changed';
 type Trail = (InstanceRecord | undefined)[];
 
 export function reconcileInstance(
@@ -34,10 +34,13 @@ export function reconcileInstance(
     () => instances.cache.byUid(uid),
     async () => {
       const trail: Trail = [];
+      let written: InstanceRecord | undefined;
       try {
         for (let round = 0; round < MOST_ROUNDS; round++) {
-          const result = await runRound(context, uid, trail, signal);
-          if (result !== 'changed') return result;
+          const result = await runRound(context, uid, { trail, written }, signal);
+          if (result === 'changed') written = undefined;
+          else if ('record' in result) written = result.record;
+          else return result;
         }
         return { requeueAfterMs: 100 };
       } catch (error) {
@@ -54,7 +57,7 @@ export function reconcileInstance(
 async function runRound(
   context: InstanceContext,
   uid: string,
-  trail: Trail,
+  { trail, written }: { trail: Trail; written?: InstanceRecord },
   signal: AbortSignal,
 ): Promise<Outcome> {
   const { instances, store, waitlist } = context;
@@ -65,9 +68,19 @@ async function runRound(
   if (cached && !isDeleting(cached) && !(await instances.protect(cached, signal))) return {};
   // The object is taken before the record, so that the record is at least as new as its status.
   const instance = cached && instances.cache.byUid(uid);
-  const record = await store.instances.read(uid);
+  const isUsable = written && instance && !isOutdated(written, instance);
+  const record = isUsable ? written : await store.instances.read(uid);
   trail.push(record);
 
+  return act(context, instance, record, signal);
+}
+
+async function act(
+  context: InstanceContext,
+  instance: Instance | undefined,
+  record: InstanceRecord | undefined,
+  signal: AbortSignal,
+): Promise<Outcome> {
   if (instance && isOutdated(record, instance)) return holdBack(context, instance);
   const pass: Pass | undefined = record && { context, record, signal, obstacles: {} };
   if (!instance || isDeleting(instance)) {
@@ -85,20 +98,25 @@ function isAheadOfCache(record: InstanceRecord, instance: Instance): boolean {
   return record.generation > instance.metadata.generation || record.intent === 'delete';
 }
 
-function again(progress: Progress): Outcome {
-  return progress === 'changed' ? 'changed' : {};
+function again(progress: Progress | Rewritten): Outcome {
+  return progress === 'settled' ? {} : progress;
 }
 
-async function tend(pass: Pass, { spec }: Instance): Promise<Progress> {
+async function tend(pass: Pass, { spec }: Instance): Promise<Progress | Rewritten> {
   for (const step of [clearSpent, discardDisks, allocateAddresses, driveVmm, leaveDrainingSled]) {
-    if ((await step(pass, spec)) === 'changed') return 'changed';
+    const progress = await step(pass, spec);
+    if (progress !== 'settled') return progress;
   }
   return 'settled';
 }
 
 /** Once the steps have settled, turns what they found into a status and a requeue. */
-function conclude(instance: Instance | undefined, pass: Pass, progress: Progress): Outcome {
-  if (progress === 'changed') return 'changed';
+function conclude(
+  instance: Instance | undefined,
+  pass: Pass,
+  progress: Progress | Rewritten,
+): Outcome {
+  if (progress !== 'settled') return progress;
   const { context, record, obstacles } = pass;
   if (instance) {
     const situation = {

@@ -35,6 +35,11 @@ export interface Pass {
 /** `changed`: the record is out of date now, by this step's write or by another's. */
 export type Progress = 'changed' | 'settled';
 
+/** The record as a step's own write left it, which saves reading it again. */
+export interface Rewritten {
+  readonly record: InstanceRecord;
+}
+
 export function retryIn(pass: Pass, ms: number): 'settled' {
   pass.retryInMs = Math.min(ms, pass.retryInMs ?? Infinity);
   return 'settled';
