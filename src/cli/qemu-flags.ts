@@ -18,6 +18,7 @@ export interface QemuFlags {
   readonly reservedMemory: number;
   readonly vmmOverhead?: number;
   readonly stopGrace: number;
+  readonly diskLockWait: number;
   readonly migrationTimeout?: number;
   readonly vmmCgroup?: string;
   readonly pool?: Pool[];
@@ -44,6 +45,7 @@ export function qemuFlags(): Option[] {
       "memory charged beside each guest's (default: 96Mi, emulated 160Mi)",
     ),
     durationFlag('--stop-grace', 'how long a guest has to power off before it is killed', '60s'),
+    durationFlag('--disk-lock-wait', 'how long a start waits for a locked Shared disk', '3m'),
     flag(
       '--migration-timeout <duration>',
       'how long sending a guest may take (default: 5m, and 1s for each 20Mi of its memory)',
@@ -78,6 +80,7 @@ export function qemuSettings(flags: QemuFlags): QemuSettings {
     reservedMemoryMiB: flags.reservedMemory,
     vmmOverheadMiB: flags.vmmOverhead,
     stopGraceMs: flags.stopGrace,
+    diskLockWaitMs: flags.diskLockWait,
     sendLimitMs: flags.migrationTimeout,
     // An empty variable stands for an unset one.
     cgroup: flags.vmmCgroup || undefined,

@@ -26,7 +26,11 @@ async function secondsFor(work: () => Promise<unknown>) {
 
 describe('a real guest', SLOW, () => {
   // The operator's default, so that the figures owe nothing to frequent checks.
-  const rig = useRig({ sleds: ['a', 'b', 'c'], operatorFlags: { watchInterval: 10_000 } });
+  const rig = useRig({
+    sleds: ['a', 'b', 'c'],
+    agentArgs: ['--disk-lock-wait=1s'],
+    operatorFlags: { watchInterval: 10_000 },
+  });
   let tenant: Tenant;
   const mark = (sled: string) => rig().admin.kubectl(['annotate', 'sled', sled, `${MARK}=true`]);
   const setPolicy = (sled: string, policy: string) =>

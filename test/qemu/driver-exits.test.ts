@@ -6,6 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { Bell } from '../../src/agent/bell.js';
 import type { VmmLaunch } from '../../src/api/vmm.js';
 import { endedAs, newDisk, PATIENCE_MS, type Rig, setUp } from '../agent/fixtures.js';
+import { shows } from '../agent/move-fixtures.js';
 import { consoleOf, GUEST_KERNEL, guestConfig, qemuDriver, qemusOf } from '../support/qemu.js';
 import { eventually } from '../support/wait.js';
 
@@ -140,6 +141,27 @@ describe('a launch', () => {
     await here.reaches(id, 'ended');
     await there.run(launch);
   });
+});
+
+it('waits for the lock on a shared disk, until it is free or the start is stopped', async () => {
+  const settings = { sharedDir: await scratchDir(), diskLockWaitMs: PATIENCE_MS };
+  const [here, there] = [await start(settings), await start(settings)];
+  const { sharedStore } = (await here.client.report(here.sled)).capacity;
+  const disk = { ...newDisk(sharedStore), shared: true };
+  const holder = await here.run(guestConfig({ disks: [disk] }));
+  const waiter = async (sizeMiB: number) => {
+    const id = randomUUID();
+    await there.client.startVmm(there.sled, id, guestConfig({ disks: [{ ...disk, sizeMiB }] }));
+    await shows(there, id, { progress: expect.stringContaining('the lock on disk data') });
+    return id;
+  };
+
+  const growing = await waiter(2 * disk.sizeMiB);
+  await there.client.stopVmm(there.sled, growing);
+  expect(await there.reaches(growing, 'ended')).toMatchObject(endedAs('Stopped'));
+  const next = await waiter(disk.sizeMiB);
+  await here.client.stopVmm(here.sled, holder);
+  await there.reaches(next, 'running');
 });
 
 it('remembers a power-off whose QEMU went before the agent could report it', async () => {

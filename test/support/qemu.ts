@@ -61,6 +61,7 @@ export function qemuDriver(
       reservedCpus: 0,
       reservedMemoryMiB: 0,
       stopGraceMs: 100,
+      diskLockWaitMs: 0,
       pools: [{ name: 'default', path: join(context.stateDir, 'pool'), sizeMiB: 1024 }],
       imageSources: [GUEST_SOURCE],
       imageCacheMiB: 256,

@@ -1,3 +1,5 @@
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { expect, it } from 'vitest';
 import type { Qmp } from '../../../src/agent/drivers/qemu/qmp.js';
@@ -70,6 +72,19 @@ it('keeps both copies held across restarts, and ends one that cannot have its di
   await expect(here.boot(sender.launch)).rejects.toThrow(
     /^disk data is locked by another QEMU.*may still be running on a sled that was fenced/,
   );
+});
+
+it('ends a guest that was left held while another VMM wrote its disk', async () => {
+  const sharedDir = await tempDir();
+  const [here, there] = [await openSite({ sharedDir }), await openSite({ sharedDir })];
+  const disk = await here.sharedDisk();
+  const sender = await here.boot(guestConfig({ disks: [disk] }));
+  const receiver = await copy(sender, there);
+  await writeFile(join(sharedDir, `${disk.id}.raw`), 'newer', { flag: 'r+' });
+  for (const { mobility, vmm } of [await here.readopt(sender), await there.readopt(receiver)]) {
+    mobility.resume();
+    expect((await vmm.exited).message).toContain('another VMM may have written its disks');
+  }
 });
 
 it('goes on after a send that is cancelled, too slow, or whole but in vain', async () => {

@@ -17,7 +17,7 @@ export async function openQemuDriver(
   connect: typeof openNetwork = openNetwork,
 ): Promise<Driver> {
   const { log } = context;
-  const { cgroup, stopGraceMs, sendLimitMs } = settings;
+  const { cgroup, stopGraceMs, sendLimitMs, diskLockWaitMs } = settings;
   await checkHost();
   const account = await findAccount(settings.user);
   if (cgroup !== undefined) await prepareCgroup(cgroup);
@@ -30,7 +30,18 @@ export async function openQemuDriver(
   const options = { ...settings, stateDir, account, log };
   const storage = await openStorage(options);
   const host = new QemuHost({
-    ...{ account, platform, accepts, cgroup, stopGraceMs, sendLimitMs, vmmsDir, storage, log },
+    ...{
+      account,
+      platform,
+      accepts,
+      cgroup,
+      stopGraceMs,
+      sendLimitMs,
+      diskLockWaitMs,
+      vmmsDir,
+      storage,
+      log,
+    },
     network: await connect(options),
     consoles: new SerialConsoles(consolesDir, log),
     compute: computeCapacity(settings, platform.accelerator),

@@ -3,13 +3,14 @@
 // The agent may be killed between any two steps. The process is recorded before it becomes QEMU,
 // and is marked `launched` before its guest may run. So the next agent finds either no process,
 // one that it can kill without harm, or one that is ready to adopt.
-import { writeFile } from 'node:fs/promises';
+import { rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { VmmConfig, VmmLaunch } from '../../../api/vmm.js';
-import { aborted, sleep, withDeadline } from '../../../util/time.js';
+import type { VmmConfig, VmmDisk, VmmLaunch } from '../../../api/vmm.js';
+import { aborted, backoffMs, sleep, withDeadline } from '../../../util/time.js';
 import { checkBootSector, checkBootSource } from './bootable.js';
 import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
-import type { Account, Network, Port, Storage } from './parts.js';
+import { diskStamps } from './move/disk-stamps.js';
+import { type Account, DiskLocked, type Network, type Port, type Storage } from './parts.js';
 import { isAlive, type ProcessId, signal as signalProcess } from './process.js';
 import { Qmp, QmpClosed } from './qmp.js';
 import type { RunDir, RunRecord } from './run-dir.js';
@@ -17,11 +18,13 @@ import { type HeldProcess, type Inlet, qemuAs, spawnHeld, tunAccess } from './sp
 
 const READY_TIMEOUT_MS = 120_000;
 const LAST_WORDS_MS = 5000;
+const LOCK_RETRY = { firstMs: 500, maxMs: 5000 };
 const POLL_MS = 25;
 
 export interface LaunchSite {
   readonly account: Account;
   readonly platform: Platform;
+  readonly diskLockWaitMs: number;
   readonly cgroup?: string;
   readonly storage: Storage;
   readonly network: Network;
@@ -50,10 +53,33 @@ export interface Launched {
   readonly ended?: Promise<string>;
 }
 
-/** Launches a guest that starts here. */
+/** Launches a guest that starts here. A file server keeps a dead host's locks for a while. */
 export async function bootGuest(site: LaunchSite, request: BootRequest): Promise<Launched> {
-  const { id, launch, dir, signal, onProgress } = request;
+  const { launch, dir, signal, onProgress } = request;
   checkBootSource(launch);
+  let giveUpAt: number | undefined;
+  for (let failures = 1; ; failures++) {
+    try {
+      return await tryToBoot(site, request);
+    } catch (error) {
+      const disk = lockedDiskIn(error);
+      giveUpAt ??= performance.now() + site.diskLockWaitMs;
+      if (!disk?.shared || performance.now() >= giveUpAt) throw error;
+      onProgress(`Waiting for the lock on disk ${disk.name}, which another QEMU has`);
+    }
+    await rm(dir.messages, { force: true });
+    await sleep(backoffMs(LOCK_RETRY, failures), signal);
+    signal.throwIfAborted();
+  }
+}
+
+function lockedDiskIn(error: unknown): VmmDisk | undefined {
+  if (error instanceof DiskLocked) return error.disk;
+  return error instanceof Error ? lockedDiskIn(error.cause) : undefined;
+}
+
+function tryToBoot(site: LaunchSite, request: BootRequest): Promise<Launched> {
+  const { id, launch, dir, signal, onProgress } = request;
   return launchQemu(site, {
     ...{ id, config: launch, platform: site.platform, dir, signal },
     async equip(ports) {
@@ -80,8 +106,9 @@ export async function launchQemu(site: LaunchSite, request: LaunchRequest): Prom
     await dir.seal();
     if (fill && held.inlet)
       await fill(held.inlet).catch((error: unknown) => blame(error, held, request));
+    const hold = fill && { held: true, diskStamps: await diskStamps(held.id) };
     signal.throwIfAborted();
-    const launched = { ...record, launched: true, ...(fill && { held: true }) };
+    const launched = { ...record, launched: true, ...hold };
     await dir.write(launched);
     return { record: launched, ended: held.ended };
   } catch (error) {
@@ -143,7 +170,8 @@ async function failureOf(held: HeldProcess, { dir, config }: LaunchRequest): Pro
   const advice = disk.shared
     ? 'The guest may still be running on a sled that was fenced or expunged: power that host off, or bring its agent back'
     : 'End the process that has it open';
-  return new Error(
+  return new DiskLocked(
+    disk,
     `disk ${disk.name} is locked by another QEMU, and must not have two writers. ${advice}`,
   );
 }

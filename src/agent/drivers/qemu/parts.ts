@@ -1,5 +1,5 @@
 // The two halves of a host that the QEMU driver plugs a guest into.
-import type { Capacity, Peers, VmmConfig, VmmLaunch } from '../../../api/vmm.js';
+import type { Capacity, Peers, VmmConfig, VmmDisk, VmmLaunch } from '../../../api/vmm.js';
 import type { StoredDisk } from '../../protocol.js';
 
 /** The unprivileged account that QEMU runs as. */
@@ -20,6 +20,16 @@ export interface Media {
   readonly initrd?: string;
   /** The cloud-init seed, an ISO 9660 image. */
   readonly seed: string;
+}
+
+/** Another QEMU has the disk. */
+export class DiskLocked extends Error {
+  constructor(
+    readonly disk: VmmDisk,
+    message: string,
+  ) {
+    super(message);
+  }
 }
 
 export interface MediaRequest {

@@ -18,6 +18,8 @@ const RunRecord = z.object({
   launched: z.boolean(),
   /** The guest is moving, so only the server may say that it runs here. */
   held: z.boolean().optional(),
+  /** What its disks were like when it came to be held. */
+  diskStamps: z.array(z.string()).optional(),
   /** Set before QEMU, which alone knows it until then, is told to go. */
   exit: VmmExit.optional(),
 });

@@ -15,6 +15,8 @@ export interface QemuSettings extends Pick<
   /** The default depends on the accelerator. */
   readonly vmmOverheadMiB?: number;
   readonly stopGraceMs: number;
+  /** How long a start waits for a Shared disk that another QEMU has locked. */
+  readonly diskLockWaitMs: number;
   /** How long sending a guest may take. The default depends on its memory. */
   readonly sendLimitMs?: number;
   /** A cgroup v2 directory for every QEMU. */

@@ -68,8 +68,9 @@ export class Vmm implements VmmProcess {
       hardware &&
       new QemuMobility({
         ...{ dir, hardware, history, sendLimitMs, over: this.over.signal },
+        isAdopted: !parts.ended,
         record: () => this.record,
-        setHeld: (held) => this.save({ held }),
+        save: (change) => this.save(change),
         monitor: () => this.monitor(),
         kill: (exit) => this.kill(exit),
       });

@@ -3,18 +3,25 @@
 // The run record says `held` from before a send begins until the guest has been resumed. QEMU's
 // own state would not do: a guest that resets as it is paused leaves QEMU looking newly launched.
 import type { Writable } from 'node:stream';
+import { isDeepStrictEqual } from 'node:util';
 import type { VmmExit, VmmPlatform } from '../../../../api/vmm.js';
 import { aborted, backoffMs, sleep } from '../../../../util/time.js';
 import type { Mobility } from '../../driver.js';
 import { type Qmp, QmpRefusal } from '../qmp.js';
 import type { RunDir, RunRecord } from '../run-dir.js';
 import { MIB } from '../storage/files.js';
+import { diskStamps } from './disk-stamps.js';
 import type { Hardware } from './hardware.js';
 import { isUnderWay, PAUSED_POLL_MS, queryMigration } from './migration.js';
 import { sendGuest } from './send.js';
 
 const RETRY = { firstMs: 10, maxMs: 1000 };
 const DISCARDED: VmmExit = { reason: 'Stopped', message: 'discarded' };
+const OUTDATED: VmmExit = {
+  reason: 'Crashed',
+  message:
+    'the guest was paused for a move while its agent was away, and another VMM may have written its disks since',
+};
 /** At once, and for some seconds more, in case a sled hears of its new peer late. */
 const ANNOUNCEMENTS = { initial: 50, step: 200, max: 1000, rounds: 10 };
 
@@ -25,9 +32,10 @@ export interface Subject {
   readonly sendLimitMs?: number;
   /** Aborts when QEMU has gone, or the agent lets go of it. */
   readonly over: AbortSignal;
+  readonly isAdopted: boolean;
   readonly record: () => RunRecord;
   /** It holds at once, and the promise says when it is durable. */
-  readonly setHeld: (held: boolean) => Promise<void>;
+  readonly save: (change: Pick<RunRecord, 'held' | 'diskStamps'>) => Promise<void>;
   readonly monitor: () => Promise<Qmp>;
   readonly history: () => Buffer;
   readonly kill: (exit: VmmExit) => void;
@@ -37,10 +45,13 @@ export class QemuMobility implements Mobility {
   readonly platform: VmmPlatform;
   /** Set while a resume is under way. It never rejects. */
   resuming: Promise<void> | undefined;
+  /** By an earlier agent, and so for any length of time. */
+  private wasLeftHeld: boolean;
   private sending: AbortController | undefined;
 
   constructor(private readonly vmm: Subject) {
     this.platform = vmm.hardware.platform;
+    this.wasLeftHeld = vmm.isAdopted && vmm.record().held === true;
     vmm.over.addEventListener('abort', () => this.sending?.abort(new Error('QEMU has ended')));
   }
 
@@ -90,7 +101,7 @@ export class QemuMobility implements Mobility {
       await sleep(PAUSED_POLL_MS);
     }
     signal.throwIfAborted();
-    await this.vmm.setHeld(true);
+    await this.vmm.save({ held: true });
     const status = await qmp.status();
     if (status !== 'running') throw new Error(`the guest is not running: its state is ${status}`);
 
@@ -101,6 +112,9 @@ export class QemuMobility implements Mobility {
     );
     void sleep(limitMs, signal).then(() => sending.abort(tooSlow));
     await sendGuest({ qmp, dir, hardware, history, signal, onProgress }, stream);
+    const stamps = await diskStamps(this.vmm.record().process);
+    signal.throwIfAborted();
+    await this.vmm.save({ held: true, diskStamps: stamps });
   }
 
   private checkNotEnded(): void {
@@ -109,12 +123,13 @@ export class QemuMobility implements Mobility {
   }
 
   private async release(): Promise<void> {
-    const { over, monitor, kill, setHeld } = this.vmm;
+    const { over, monitor, kill, save } = this.vmm;
     for (let failures = 1; !over.aborted; failures++) {
       try {
         await this.letRun(await monitor());
+        this.wasLeftHeld = false;
         // If this is lost, the next agent resumes a guest that runs.
-        await setHeld(false).catch(() => undefined);
+        await save({ held: false, diskStamps: undefined }).catch(() => undefined);
         return;
       } catch (error) {
         if (error instanceof QmpRefusal) {
@@ -132,11 +147,18 @@ export class QemuMobility implements Mobility {
     while (isUnderWay(await queryMigration(qmp)) || (await qmp.status()) === 'finish-migrate') {
       await sleep(PAUSED_POLL_MS);
     }
-    const status = await qmp.status();
+    const isPaused = ['paused', 'postmigrate', 'prelaunch'].includes(await qmp.status());
+    if (isPaused && this.wasLeftHeld && !(await this.hasSameDisks())) this.vmm.kill(OUTDATED);
     if (this.vmm.record().exit) return;
     // This takes the disks' locks, and drops what the host has cached of them.
-    if (['paused', 'postmigrate', 'prelaunch'].includes(status)) await qmp.execute('cont');
+    if (isPaused) await qmp.execute('cont');
     await qmp.execute('announce-self', ANNOUNCEMENTS).catch(() => undefined);
+  }
+
+  /** Not if the last agent died before it could note them: nothing shows that they are. */
+  private async hasSameDisks(): Promise<boolean> {
+    const { process, diskStamps: noted = [] } = this.vmm.record();
+    return isDeepStrictEqual(await diskStamps(process), noted);
   }
 }
 

@@ -59,7 +59,7 @@ export class Disks {
     await this.own(path, stats, disk);
     if (stats.size < disk.sizeMiB * MIB) {
       await withFile(open(path, 'r+'), async (file) => {
-        await grow(file, disk.sizeMiB, { account: this.account, signal: request.signal });
+        await grow(file, disk, { account: this.account, signal: request.signal });
         await file.sync();
       });
     }

@@ -1,7 +1,8 @@
 // qemu-img parses what tenants supply, so it runs as the account, and is never left to guess a format.
 import type { FileHandle } from 'node:fs/promises';
+import type { VmmDisk } from '../../../../api/vmm.js';
 import { messageOf } from '../../../../util/errors.js';
-import type { Account } from '../parts.js';
+import { type Account, DiskLocked } from '../parts.js';
 import type { DiskImage } from './format.js';
 import { runTool } from './tool.js';
 
@@ -38,17 +39,17 @@ export async function convert(
 }
 
 /** A truncate would do, but qemu-img holds QEMU's own lock meanwhile, and refuses to shrink. */
-export async function grow(disk: FileHandle, sizeMiB: number, caller: Caller): Promise<void> {
+export async function grow(file: FileHandle, disk: VmmDisk, caller: Caller): Promise<void> {
   await runTool({
     ...caller,
     name: 'qemu-img',
-    args: ['resize', '-f', 'raw', '/dev/fd/3', `${sizeMiB}M`],
-    files: [disk],
+    args: ['resize', '-f', 'raw', '/dev/fd/3', `${disk.sizeMiB}M`],
+    files: [file],
     timeLimitMs: BASE_TIME_MS,
   }).catch((error: unknown) => {
-    const reason = /Failed to get .*lock|Failed to lock/.test(messageOf(error))
-      ? 'another QEMU has it open; stop that one first'
-      : messageOf(error);
-    throw new Error(`it cannot grow: ${reason}`, { cause: error });
+    if (/Failed to get .*lock|Failed to lock/.test(messageOf(error))) {
+      throw new DiskLocked(disk, 'it cannot grow: another QEMU has it open; stop that one first');
+    }
+    throw new Error(`it cannot grow: ${messageOf(error)}`, { cause: error });
   });
 }
