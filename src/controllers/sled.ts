@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Sled } from '../api/sled.js';
 import type { Resident } from '../lifecycle/drain-status.js';
 import type { NodeFacts } from '../lifecycle/fence.js';
-import { type SledRecord, type SledSettings, wantedSettings } from '../lifecycle/sled.js';
+import { type SledRecord, type SledSettings, UNCHECKED, wantedSettings } from '../lifecycle/sled.js';
 import { sledStatus } from '../lifecycle/sled-status.js';
 import type { Context } from './context.js';
 import { isDeleting } from './objects.js';
@@ -44,7 +44,8 @@ export async function reconcileSled(
       if (record && record.settings.policy !== 'Expunged') checked = watcher.follow(record);
       else watcher.drop(name);
       if (record?.reported?.tunnelAddress) context.queues.peers.add(name);
-      if (sled) await report(context, sled, record, signal);
+      // Its first check queues it again, so to say that it is unchecked would only cost a write.
+ if (sled && !(record?.problem?.kind === UNCHECKED.kind && watcher.isAtFirstCheck(name))) await report(context, sled, record, signal);
     });
   } finally {
     void checked.then(done);

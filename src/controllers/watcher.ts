@@ -66,7 +66,12 @@ export class Watcher {
     return firstCheck;
   }
 
-  /** Stops contacting a sled, and drops its metrics. */
+  isAtFirstCheck(name: string): boolean {
+ const loop = this.loops.get(name);
+ return loop !== undefined && loop.checker.last === undefined;
+}
+
+/** Stops contacting a sled, and drops its metrics. */
   drop(name: string): void {
     const loop = this.loops.get(name);
     this.loops.delete(name);

@@ -20,13 +20,17 @@ export function choose(
   const hopeless = explainLostDisks(snapshot, demand) ?? explainMissingGroups(demand, missing);
   if (hopeless) return hopeless;
 
+  const soft = groups.filter(({ policy }) => policy === 'Allow');
+  const avoid = demand.move?.avoid ?? [];
+  const isPlain = soft.length === 0 && avoid.length === 0;
   let best: { rank: Rank; choice: Choice } | undefined;
   for (const sled of snapshot.sleds) {
-    const rank = rankOf(sled, demand, groups, strategy);
+    const load = loadOf(sled, strategy);
     // The rules are put only to sleds that would win, and the dearest last.
-    if (best && !outranks(rank, best.rank)) continue;
-    if (obstacleAt(sled, demand, groups)) continue;
-    if (unmetRequirement(sled, groups) ?? banningGroup(sled, groups)) continue;
+    if (isPlain && best && load > best.rank.load) continue;
+    const { tier, rivals } = standing(sled, soft);
+    const rank = { avoided: avoid.indexOf(sled.name), tier, rivals, load, name: sled.name };
+    if ((best && !outranks(rank, best.rank)) || !isAllowed(sled, demand, groups)) continue;
     const pools = matchPools(sled.pools, demand);
     if (pools) best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
   }
@@ -53,17 +57,14 @@ interface Rank {
   readonly name: string;
 }
 
-function rankOf(
-  sled: SledLoad,
-  { move }: Demand,
-  groups: readonly Group[],
-  strategy: Strategy,
-): Rank {
-  const { tier, rivals } = standing(sled, groups);
-  // A sled is as loaded as its scarcer resource.
+/** A sled is as loaded as its scarcer resource. The lower, the more the strategy favours it. */
+function loadOf(sled: SledLoad, strategy: Strategy): number {
   const load = Math.max(sled.usedCpus / sled.cpus, sled.usedMemoryMiB / sled.memoryMiB);
-  const avoided = move?.avoid?.indexOf(sled.name) ?? -1;
-  return { avoided, tier, rivals, load: strategy === 'spread' ? load : -load, name: sled.name };
+  return strategy === 'spread' ? load : -load;
+}
+
+function isAllowed(sled: SledLoad, demand: Demand, groups: readonly Group[]): boolean {
+  return !(obstacleAt(sled, demand, groups) ?? unmetRequirement(sled, groups) ?? banningGroup(sled, groups));
 }
 
 function outranks(a: Rank, b: Rank): boolean {

@@ -36,6 +36,23 @@ export class DeadlineExceeded extends Error {
   }
 }
 
+const followers = new WeakMap<AbortSignal, Set<() => void>>();
+
+/**
+ * Calls `listener` when `signal` aborts, unless the result is called first. A signal's own list of
+ * listeners is searched at each change, and a process-wide signal has thousands.
+ */
+export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+  const known = followers.get(signal);
+  const listeners = known ?? new Set<() => void>();
+  if (!known) {
+    followers.set(signal, listeners);
+    signal.addEventListener('abort', () => listeners.forEach((call) => call()), { once: true });
+  }
+  listeners.add(listener);
+  return () => listeners.delete(listener);
+}
+
 /**
  * Runs `work` with a signal that aborts after `ms`, or when `parent` does.
  * `AbortSignal.any` would do, but on Node 20 it leaks into a long-lived parent.
@@ -49,11 +66,11 @@ export async function withDeadline<T>(
   const controller = new AbortController();
   const follow = (): void => controller.abort(parent?.reason);
   const timer = globalThis.setTimeout(() => controller.abort(new DeadlineExceeded(ms)), ms);
-  parent?.addEventListener('abort', follow, { once: true });
+  const unfollow = parent && onAbort(parent, follow);
   try {
     return await work(controller.signal);
   } finally {
     clearTimeout(timer);
-    parent?.removeEventListener('abort', follow);
+    unfollow?.();
   }
 }
