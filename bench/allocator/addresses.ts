@@ -21,6 +21,7 @@ export function measureAddresses(run: Run): Promise<void> {
     Allocator.using(ground.databaseUrl, signal, async (allocator) => {
       const contenders = await prepareBlocks(ground, allocator);
       const instance = await allocator.addInstance({ name: 'taker', cpus: 1, memoryGiB: 1 });
+      let record = await allocator.recordOf(instance);
 
       // The blocks take turns, so that they share any noise. Each address is given back, so that
       // the fill stays as it is.
@@ -32,9 +33,9 @@ export function measureAddresses(run: Run): Promise<void> {
           for (const { subnet, times } of turns) {
             signal.throwIfAborted();
             const start = now();
-            await allocator.address(instance, [subnet]);
+            const holding = await allocator.address(record, [subnet]);
             times.push(now() - start);
-            await allocator.address(instance, []);
+            record = await allocator.address(holding, []);
           }
         },
       );

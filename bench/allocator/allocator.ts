@@ -74,12 +74,11 @@ export class Allocator {
   }
 
   /** Leaves the instance with one address on each of `subnets`, and no other. */
-  async address(instance: Instance, subnets: readonly Subnet[]): Promise<InstanceRecord> {
+  async address(record: InstanceRecord, subnets: readonly Subnet[]): Promise<InstanceRecord> {
     const wanted = subnets.map(({ metadata }) => ({
       subnet: metadata.name,
       subnetId: metadata.uid,
     }));
-    const record = await this.recordOf(instance);
     const outcome = await this.store.instances.allocateAddresses({ record, wanted });
     if (outcome.kind !== 'allocated')
       throw new Error(`the address of ${record.name} was ${outcome.kind}`);
@@ -91,7 +90,7 @@ export class Allocator {
     if (kind !== 'reserved') throw new Error(`the reservation of ${record.name} was ${kind}`);
   }
 
-  private async recordOf({ metadata }: Instance): Promise<InstanceRecord> {
+  async recordOf({ metadata }: Instance): Promise<InstanceRecord> {
     return present(await this.store.instances.read(metadata.uid));
   }
 }

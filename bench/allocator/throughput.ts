@@ -71,13 +71,20 @@ function runOurs(trial: Trial): Promise<{ rate: number; config: string }> {
   return onCopy(trial, 1, async (url, pool) => {
     run.figures[`allocator.${distance}.trip.ms`] = await roundTripMs(pool);
     const label = `Allocator (${distance})`;
-    const { window } = await Allocator.using(url, signal, (allocator) => {
-      const allocate = async ({ instance }: Seed['members'][number]): Promise<void> => {
+    const { window } = await Allocator.using(url, signal, async (allocator) => {
+      // The operator has each record in hand by now, from the write that made it.
+      const starts = await Promise.all(
+        members.map(async ({ instance }) => ({
+          instance,
+          record: await allocator.recordOf(instance),
+        })),
+      );
+      const allocate = async ({ instance, record }: (typeof starts)[number]): Promise<void> => {
         signal.throwIfAborted();
-        await allocator.reserve(instance, await allocator.address(instance, [subnet]));
+        await allocator.reserve(instance, await allocator.address(record, [subnet]));
       };
       return meter(trial, { label, count: members.length }, () =>
-        inParallel(members, allocate, WORKERS),
+        inParallel(starts, allocate, WORKERS),
       );
     });
     await checkRules(trial, pool, members.length);

@@ -31,6 +31,6 @@ export type AffinityGroupStatus = z.infer<typeof AffinityGroupStatus>;
 export const AffinityGroup = z.object({
   metadata: NamespacedMeta,
   spec: AffinityGroupSpec,
-  status: AffinityGroupStatus.catch(blankStatus),
+  status: AffinityGroupStatus.catch(blankStatus()),
 });
 export type AffinityGroup = z.infer<typeof AffinityGroup>;

@@ -191,6 +191,6 @@ export type InstanceStatus = z.infer<typeof InstanceStatus>;
 export const Instance = z.object({
   metadata: NamespacedMeta,
   spec: InstanceSpec,
-  status: InstanceStatus.catch(blankStatus),
+  status: InstanceStatus.catch(blankStatus()),
 });
 export type Instance = z.infer<typeof Instance>;

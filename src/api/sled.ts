@@ -164,6 +164,6 @@ export const Sled = z.object({
       .optional(),
   }),
   spec: SledSpec,
-  status: SledStatus.catch(blankStatus),
+  status: SledStatus.catch(blankStatus()),
 });
 export type Sled = z.infer<typeof Sled>;

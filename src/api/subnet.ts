@@ -133,6 +133,6 @@ export type SubnetStatus = z.infer<typeof SubnetStatus>;
 export const Subnet = z.object({
   metadata: NamespacedMeta,
   spec: SubnetSpec,
-  status: SubnetStatus.catch(blankStatus),
+  status: SubnetStatus.catch(blankStatus()),
 });
 export type Subnet = z.infer<typeof Subnet>;

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import {
   connectionFlags,
@@ -25,6 +26,8 @@ export function operatorCommand(): Command {
   }
 
   return command.action(async (flags: unknown) => {
+    // Left alone, V8 lets garbage grow to three times the live data before it collects.
+    setFlagsFromString('--heap-growing-percent=40');
     const signal = shutdownSignal();
     signal.addEventListener('abort', () =>
       setTimeout(() => process.exit(1), SHUTDOWN_LIMIT_MS).unref(),

@@ -2,12 +2,13 @@ import { Counter, Gauge, type Registry } from 'prom-client';
 import type { Instance } from '../api/instance.js';
 import type { Sled } from '../api/sled.js';
 import type { VmmReport } from '../api/vmm.js';
+import { groupBy } from '../util/collections.js';
 
 /** The watcher's counts for one sled. */
 export interface SledTally {
   completed(): void;
   incomplete(kind: string): void;
-  checked(vmm: VmmReport): void;
+  checked(vmms: readonly VmmReport[]): void;
   /** VMMs of which a check brought no report. */
   unchecked(state: 'ended' | 'unknown', reason: string, count: number): void;
   changed(vmm: VmmReport): void;
@@ -136,8 +137,20 @@ export class Metrics {
     return {
       completed: () => add('sledChecks', {}),
       incomplete: (kind) => add('incomplete', { kind }),
-      checked: (vmm) =>
-        add('checks', { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' }),
+      checked(vmms) {
+        const byState = groupBy(vmms, (vmm) =>
+          vmm.state === 'ended' ? vmm.exit.reason : vmm.state,
+        );
+        for (const alike of byState.values()) {
+          const [vmm] = alike;
+          if (vmm)
+            add(
+              'checks',
+              { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' },
+              alike.length,
+            );
+        }
+      },
       unchecked: (state, reason, count) => add('checks', { state, reason }, count),
       changed: ({ state }) => add('changes', { state }),
     };

@@ -29,13 +29,14 @@ interface Findings {
 
 /** Differs from every problem, so the next check that gets through wakes the sled's instances. */
 const OWED = Symbol('an announcement is owed');
+const UNDER_WAY = Symbol('an announcement is under way');
 
 /** Turns what one sled's agent says into the database's state. */
 export class SledChecker {
   last: (Findings & ReturnType<typeof timing> & { sled: string }) | undefined;
   private readonly tally: SledTally;
   /** The problem that this operator last told the sled's instances of. Null before any check. */
-  private announced: string | undefined | null | typeof OWED = null;
+  private announced: string | undefined | null | typeof OWED | typeof UNDER_WAY = null;
 
   constructor(
     private readonly context: Context,
@@ -154,7 +155,7 @@ export class SledChecker {
   private differences(sled: SledRecord, report: SledReport): VmmReport[] {
     const stored = keyBy(sled.vmms, ({ id }) => id);
     const listed = new Set(report.vmms.map(({ id }) => id));
-    for (const vmm of report.vmms) this.tally.checked(vmm);
+    this.tally.checked(report.vmms);
 
     const missing = sled.vmms
       .filter(({ id, state }) => !listed.has(id) && state !== 'reserved' && state !== 'ended')
@@ -196,12 +197,17 @@ export class SledChecker {
       return;
     }
     // Until the announcement is through, a later check must repeat it, whatever it finds.
-    this.announced = OWED;
+    this.announced = UNDER_WAY;
     if (!isKnown && (await this.context.store.sleds.writeHealth(sled, health)) === 'stale') {
       throw new Error('the Sled changed during the check');
     }
     await afterSledChanged(this.context, sled);
-    this.announced = problem;
+    this.finishAnnouncing(problem);
+  }
+
+  /** The long poll may have come to owe another meanwhile. */
+  private finishAnnouncing(problem: string | undefined): void {
+    if (this.announced === UNDER_WAY) this.announced = problem;
   }
 
   private async stopIfWrittenOff(

@@ -1,31 +1,19 @@
-// Learns what really runs. Each sled has a loop of its own, so a slow one delays no other:
-//
-//   check (the full list) --> long poll until the next check is due --> check --> ...
+// Learns what really runs. Each sled has a watch of its own, so a slow one delays no other.
 //
 // Only an agent's own statement ends a VMM. Silence, in any form, fails and releases nothing,
 // unless a person has marked the host as off (see lifecycle/fence.ts).
 import { openMarks } from '../lifecycle/fence.js';
 import type { SledRecord } from '../lifecycle/sled.js';
-import { messageOf } from '../util/errors.js';
-import { type Backoff, backoffMs, sleep } from '../util/time.js';
 import type { Context } from './context.js';
-import { type Checked, SledChecker } from './sled-checker.js';
+import { SledWatch } from './sled-watch.js';
 import { MOST_PROBLEMS, type TaskReport } from './tasks.js';
-
-const ECHO_PAUSE_MS = 3000;
 
 interface Loop {
   /** What it was started for. A sled that differs in this needs a new loop. */
   readonly target: string;
-  readonly checker: SledChecker;
-  isDropped: boolean;
-  /** Ends the present check, poll or pause, so that the next check begins. */
-  round: AbortController;
+  readonly watch: SledWatch;
   /** The marks for which a check has been begun. */
   marks: readonly string[];
-  readonly firstCheck: Promise<void>;
-  /** Set while it waits in a long poll. */
-  poll?: AbortController;
 }
 
 export class Watcher {
@@ -43,48 +31,35 @@ export class Watcher {
     const existing = this.loops.get(name);
     if (existing?.target === target) {
       // A check that began before a mark cannot judge it, and guests may be waiting for the verdict.
-      if (marks.some((mark) => !existing.marks.includes(mark))) endRound(existing);
+      if (marks.some((mark) => !existing.marks.includes(mark))) existing.watch.startOver();
       existing.marks = marks;
-      return existing.firstCheck;
+      return existing.watch.firstCheck;
     }
     this.drop(name);
     if (this.isClosed) return Promise.resolve();
 
-    let onCheck = (): void => undefined;
-    const firstCheck = new Promise<void>((resolve) => (onCheck = resolve));
-    const loop: Loop = {
-      target,
-      firstCheck,
-      checker: new SledChecker(this.context, name),
-      marks,
-      isDropped: false,
-      round: new AbortController(),
-    };
-    this.loops.set(name, loop);
-    const run: Promise<void> = this.watch(loop, onCheck).finally(() => this.running.delete(run));
+    const watch = new SledWatch(this.context, name);
+    this.loops.set(name, { target, watch, marks });
+    const run: Promise<void> = watch.run().finally(() => this.running.delete(run));
     this.running.add(run);
-    return firstCheck;
+    return watch.firstCheck;
   }
 
   isAtFirstCheck(name: string): boolean {
- const loop = this.loops.get(name);
- return loop !== undefined && loop.checker.last === undefined;
-}
-
-/** Stops contacting a sled, and drops its metrics. */
-  drop(name: string): void {
     const loop = this.loops.get(name);
+    return loop !== undefined && loop.watch.checker.last === undefined;
+  }
+
+  /** Stops contacting a sled, and drops its metrics. */
+  drop(name: string): void {
+    this.loops.get(name)?.watch.stop();
     this.loops.delete(name);
-    if (loop) {
-      loop.isDropped = true;
-      endRound(loop);
-    }
     this.context.metrics.forgetSled(name);
   }
 
   /** For when a call to the sled has failed: there is no need to wait for the poll to notice. */
   checkNow(name: string): void {
-    this.loops.get(name)?.poll?.abort();
+    this.loops.get(name)?.watch.checkSoon();
   }
 
   async close(): Promise<void> {
@@ -94,7 +69,7 @@ export class Watcher {
   }
 
   report(): TaskReport {
-    const checks = [...this.loops.values()].flatMap(({ checker }) => checker.last ?? []);
+    const checks = [...this.loops.values()].flatMap(({ watch }) => watch.checker.last ?? []);
     const problems = checks.flatMap(({ sled, problem }) =>
       problem === undefined ? [] : `${sled}: ${problem}`,
     );
@@ -117,54 +92,4 @@ export class Watcher {
       problems: problems.sort().slice(0, MOST_PROBLEMS),
     };
   }
-
-  private async watch(loop: Loop, onCheck: () => void): Promise<void> {
-    const { watchIntervalMs } = this.context.settings;
-    const backoff: Backoff = { firstMs: 100, maxMs: Math.min(watchIntervalMs, 5000) };
-    for (let failures = 0; !loop.isDropped;) {
-      if (loop.round.signal.aborted) loop.round = new AbortController();
-      const { signal } = loop.round;
-      const dueAt = performance.now() + watchIntervalMs;
-      const checked = await loop.checker.check(signal);
-      onCheck();
-      const isHealthy = checked !== undefined && (await this.pollUntil(loop, checked, dueAt));
-      failures = isHealthy ? 0 : failures + 1;
-      if (!isHealthy) await sleep(backoffMs(backoff, failures), signal);
-    }
-  }
-
-  /** Returns false if polling broke off for a fault, of which the next check finds the cause. */
-  private async pollUntil(loop: Loop, checked: Checked, dueAt: number): Promise<boolean> {
-    if (loop.round.signal.aborted) return true;
-    const { agents, echoes, rush } = this.context;
-    const poll = (loop.poll = new AbortController());
-    try {
-      for (let { cursor } = checked; performance.now() < dueAt;) {
-        const waitMs = Math.max(1, Math.ceil(dueAt - performance.now()));
-        const changes = await agents.changes(checked.target, { cursor, waitMs }, poll.signal);
-        if (changes.reset) break;
-        const news = changes.vmms.filter((report) => !echoes.recognises(report));
-        await loop.checker.absorb(checked.target, news, poll.signal);
-        cursor = changes.cursor;
-        // In a rush, polling again at once would cost a second call for every command.
-        if (news.length < changes.vmms.length)
-          await rush.lull(Math.min(ECHO_PAUSE_MS, dueAt - performance.now()), poll.signal);
-      }
-      return true;
-    } catch (error) {
-      if (!poll.signal.aborted)
-        this.context.log.debug(
-          { sled: checked.target.name, error: messageOf(error) },
-          'a long poll failed',
-        );
-      return false;
-    } finally {
-      loop.poll = undefined;
-    }
-  }
-}
-
-function endRound({ round, poll }: Loop): void {
-  round.abort();
-  poll?.abort();
 }

@@ -1,4 +1,4 @@
-import { aborted, sleep } from '../util/time.js';
+import { aborted, onAbort, sleep } from '../util/time.js';
 
 /** Stops waiting for `promise` when `signal` aborts. The work behind it carries on. */
 export function abortable<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
@@ -7,8 +7,7 @@ export function abortable<T>(promise: Promise<T>, signal: AbortSignal): Promise<
       reject(signal.reason instanceof Error ? signal.reason : new Error('aborted'));
     };
     if (signal.aborted) giveUp();
-    signal.addEventListener('abort', giveUp, { once: true });
-    void promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', giveUp));
+    void promise.then(resolve, reject).finally(onAbort(signal, giveUp));
   });
 }
 

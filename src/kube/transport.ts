@@ -4,6 +4,7 @@ import http from 'node:http';
 import https from 'node:https';
 import { isDeepStrictEqual } from 'node:util';
 import { codeOf } from '../util/errors.js';
+import { onAbort } from '../util/time.js';
 import type { ClusterAccess } from './kubeconfig.js';
 import { abortable } from './signals.js';
 
@@ -52,10 +53,10 @@ export class Transport {
       });
       // Node's own `signal` option can destroy a socket that has gone on to another request.
       const cancel = (): void => void request.destroy();
-      signal.addEventListener('abort', cancel, { once: true });
+      const unfollow = onAbort(signal, cancel);
       this.open.add(request);
       request.on('close', () => {
-        signal.removeEventListener('abort', cancel);
+        unfollow();
         this.open.delete(request);
       });
       request.on('response', resolve);
@@ -117,7 +118,9 @@ export class Transport {
       Object.assign(this.pool.agent, { keepAlive: false });
       this.dropIdleSockets();
     }
-    this.pool = { agent: Object.assign(agent, { keepAlive: true }), certificates };
+    // It has one server and one identity. Else it would name its sockets by their whole certificates.
+    const getName = (): string => this.access.server.host;
+    this.pool = { agent: Object.assign(agent, { keepAlive: true, getName }), certificates };
     return agent;
   }
 }

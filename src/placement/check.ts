@@ -7,6 +7,7 @@ import {
   growthMiB,
   memoryCharge,
   type Pool,
+  sledById,
   type SledLoad,
   type Snapshot,
 } from './model.js';
@@ -17,7 +18,7 @@ export type Refusal = 'sled' | 'banned' | 'required' | 'pool';
 
 /** Pools are checked last, so a `pool` refusal means that the sled is otherwise still good. */
 export function check(snapshot: Snapshot, demand: Demand, choice: Choice): Refusal | undefined {
-  const sled = snapshot.sleds.find(({ id }) => id === choice.sledId);
+  const sled = sledById(snapshot, choice.sledId);
   const { groups, missing } = groupsOf(snapshot, demand);
   if (!sled || obstacleAt(sled, demand, groups)) return 'sled';
   if (banningGroup(sled, groups)) return 'banned';
@@ -33,7 +34,7 @@ export function check(snapshot: Snapshot, demand: Demand, choice: Choice): Refus
 
 /** Books a choice into the snapshot, so that the rest of the batch sees it. Returns the sled. */
 export function charge(snapshot: Snapshot, demand: Demand, choice: Choice): SledLoad {
-  const sled = snapshot.sleds.find(({ id }) => id === choice.sledId);
+  const sled = sledById(snapshot, choice.sledId);
   if (!sled) throw new Error(`sled ${choice.sledId} is not in the snapshot`);
   sled.usedCpus += demand.cpus;
   sled.usedMemoryMiB += memoryCharge(sled, demand);

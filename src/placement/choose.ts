@@ -1,7 +1,16 @@
 import { banningGroup, groupsOf, standing, unmetRequirement } from './affinity.js';
 import { check } from './check.js';
 import { explainLostDisks, explainMissingGroups, explainNoSled } from './explain.js';
-import type { Choice, Demand, Group, SledLoad, Snapshot, Strategy, Unplaceable } from './model.js';
+import {
+  type Choice,
+  type Demand,
+  type Group,
+  sledById,
+  type SledLoad,
+  type Snapshot,
+  type Strategy,
+  type Unplaceable,
+} from './model.js';
 import { obstacleAt } from './obstacles.js';
 import { matchPools } from './pools.js';
 
@@ -27,7 +36,7 @@ export function choose(
   for (const sled of snapshot.sleds) {
     const load = loadOf(sled, strategy);
     // The rules are put only to sleds that would win, and the dearest last.
-    if (isPlain && best && load > best.rank.load) continue;
+    if (isPlain && best && !isAhead(load, sled.name, best.rank)) continue;
     const { tier, rivals } = standing(sled, soft);
     const rank = { avoided: avoid.indexOf(sled.name), tier, rivals, load, name: sled.name };
     if ((best && !outranks(rank, best.rank)) || !isAllowed(sled, demand, groups)) continue;
@@ -43,7 +52,7 @@ export function chooseOtherPools(
   demand: Demand,
   sledId: string,
 ): Choice | undefined {
-  const sled = snapshot.sleds.find(({ id }) => id === sledId);
+  const sled = sledById(snapshot, sledId);
   const pools = sled && matchPools(sled.pools, demand);
   const choice: Choice | undefined = pools && { kind: 'chosen', sledId, pools };
   return choice && !check(snapshot, demand, choice) ? choice : undefined;
@@ -64,10 +73,18 @@ function loadOf(sled: SledLoad, strategy: Strategy): number {
 }
 
 function isAllowed(sled: SledLoad, demand: Demand, groups: readonly Group[]): boolean {
-  return !(obstacleAt(sled, demand, groups) ?? unmetRequirement(sled, groups) ?? banningGroup(sled, groups));
+  return !(
+    obstacleAt(sled, demand, groups) ??
+    unmetRequirement(sled, groups) ??
+    banningGroup(sled, groups)
+  );
 }
 
 function outranks(a: Rank, b: Rank): boolean {
-  const order = a.avoided - b.avoided || a.tier - b.tier || a.rivals - b.rivals || a.load - b.load;
-  return order === 0 ? a.name < b.name : order < 0;
+  const order = a.avoided - b.avoided || a.tier - b.tier || a.rivals - b.rivals;
+  return order === 0 ? isAhead(a.load, a.name, b) : order < 0;
+}
+
+function isAhead(load: number, name: string, other: Rank): boolean {
+  return load === other.load ? name < other.name : load < other.load;
 }

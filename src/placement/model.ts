@@ -49,6 +49,14 @@ export interface Snapshot {
   readonly groups: ReadonlyMap<string, Group>;
 }
 
+const indexes = new WeakMap<Snapshot['sleds'], Map<string, SledLoad>>();
+
+export function sledById({ sleds }: Snapshot, id: string): SledLoad | undefined {
+  const index = indexes.get(sleds) ?? new Map(sleds.map((sled) => [sled.id, sled]));
+  indexes.set(sleds, index);
+  return index.get(id);
+}
+
 export function groupKey(namespace: string, name: string): string {
   return `${namespace}/${name}`;
 }

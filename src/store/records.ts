@@ -21,7 +21,10 @@ function sortVmms({ vmms, ...rest }: z.infer<typeof Stored>): InstanceRecord {
   return record;
 }
 
-/** One statement, so each record is of one moment. */
+/**
+ * One statement, so each record is of one moment. Sleds are looked up rather than joined: with the
+ * statistics of a table that has just grown, a join reads every sled for each record.
+ */
 export async function readRecords(
   db: Session,
   ids: readonly string[],
@@ -45,22 +48,24 @@ export async function readRecords(
         SELECT jsonb_agg(jsonb_build_object(
           'id', d.id, 'name', d.name, 'sizeMiB', d.size_mib, 'sled', d.sled_name, 'pool', d.pool,
           'discarded', d.state = 'discarded', 'shared', d.shared, 'used', d.used,
-          'host', CASE WHEN s.id IS NOT NULL THEN jsonb_build_object(
-            'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
-            'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced) END) ORDER BY d.name, d.id)
-        FROM disks AS d LEFT JOIN sleds AS s ON s.id = d.sled_id
-        WHERE d.instance_id = i.id),
+          'host', (
+            SELECT jsonb_build_object(
+              'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
+              'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced)
+            FROM sleds AS s WHERE s.id = d.sled_id)) ORDER BY d.name, d.id)
+        FROM disks AS d WHERE d.instance_id = i.id),
       'vmms', (
         SELECT jsonb_agg(jsonb_build_object('role', v.role, 'vmm', jsonb_build_object(
           'id', v.id, 'state', v.state, 'generation', v.generation, 'progress', v.progress,
           'config', v.config, 'movedFrom', v.moved_from, 'writtenOff', v.written_off,
           'platform', v.details -> 'platform', 'outgoing', v.details -> 'outgoing', 'exit', v.details -> 'exit',
-          'host', jsonb_build_object(
-            'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
-            'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced,
-            'tunnelAddress', s.capacity_reported ->> 'tunnelAddress'))) ORDER BY v.id)
-        FROM vmms AS v JOIN sleds AS s ON s.id = v.sled_id
-        WHERE v.instance_id = i.id)
+          'host', (
+            SELECT jsonb_build_object(
+              'name', s.name, 'address', s.address, 'agentId', s.agent_id, 'policy', s.policy,
+              'labels', s.labels, 'problem', s.problem, 'fenced', s.fenced,
+              'tunnelAddress', s.capacity_reported ->> 'tunnelAddress')
+            FROM sleds AS s WHERE s.id = v.sled_id))) ORDER BY v.id)
+        FROM vmms AS v WHERE v.instance_id = i.id)
     )) AS record
     FROM instances AS i WHERE i.id = ANY (${ids}::UUID[])`,
   );

@@ -140,10 +140,12 @@ async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<void
     WHERE s.id = w.id`);
 }
 
+/** The configs go as one document. In an array of texts, each of their quotes would be escaped. */
 export async function writeVmms(tx: Session, grants: readonly Grant[]): Promise<void> {
   await tx.run(sql`
     INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation, moved_from, role)
-    SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib, w.config::JSONB, 'reserved', -1,
+    SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib,
+      ${JSON.stringify(grants.map(({ config }) => config))}::JSONB -> w.place, 'reserved', -1,
       w.moved_from, CASE WHEN w.moved_from IS NULL THEN 'active' ELSE 'incoming' END
     FROM unnest(
       ${grants.map(({ vmmId }) => vmmId)}::UUID[],
@@ -151,9 +153,9 @@ export async function writeVmms(tx: Session, grants: readonly Grant[]): Promise<
       ${grants.map(({ sled }) => sled.id)}::UUID[],
       ${grants.map(({ config }) => config.cpus)}::INT4[],
       ${grants.map(({ memoryMiB }) => memoryMiB)}::INT8[],
-      ${grants.map(({ config }) => JSON.stringify(config))}::TEXT[],
+      ${grants.map((_, place) => place)}::INT4[],
       ${grants.map(({ movedFrom }) => movedFrom ?? null)}::TEXT[]
-    ) AS w (id, instance_id, sled_id, cpus, memory_mib, config, moved_from)`);
+    ) AS w (id, instance_id, sled_id, cpus, memory_mib, place, moved_from)`);
 }
 
 async function markServed(tx: Session, reservations: readonly Reservation[]): Promise<void> {

@@ -128,10 +128,13 @@ export function addSledRoutes(app: FastifyInstance, sleds: Sleds): void {
   });
 }
 
+/** Without a reason, each abort would build an error and its stack. */
+const HUNG_UP = new Error('the caller has hung up');
+
 /** Aborts once the reply is sent, or nobody is left to read it. */
 export function hangUpSignal({ raw }: FastifyReply): AbortSignal {
   const controller = new AbortController();
   if (raw.destroyed) controller.abort();
-  else raw.once('close', () => controller.abort());
+  else raw.once('close', () => controller.abort(HUNG_UP));
   return controller.signal;
 }

@@ -5,6 +5,7 @@ import type { Faults } from '../../sim-protocol.js';
 export class FaultPanel {
   private faults: Faults = {};
   private readonly changed = new Bell();
+  private readonly cutters = new Set<() => void>();
 
   get current(): Readonly<Faults> {
     return this.faults;
@@ -12,6 +13,7 @@ export class FaultPanel {
 
   set(faults: Faults): void {
     this.faults = { ...this.faults, ...faults };
+    if (faults.partition === 'drop') for (const cut of this.cutters) cut();
     this.changed.ring();
   }
 
@@ -25,6 +27,12 @@ export class FaultPanel {
     const left = this.faults[fault] ?? 0;
     if (left > 0) this.set({ [fault]: left - 1 });
     return left > 0;
+  }
+
+  /** Calls `cut` when a partition begins to drop connections, unless the result is called first. */
+  onDrop(cut: () => void): () => void {
+    this.cutters.add(cut);
+    return () => this.cutters.delete(cut);
   }
 
   /** Resolves once the faults meet `condition`, or as soon as `signal` aborts. */

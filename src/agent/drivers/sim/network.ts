@@ -1,6 +1,7 @@
 // The faults that strike between the operator and a sled, as hooks around the sled's routes.
 import { setTimeout } from 'node:timers/promises';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import { hot } from '../../../util/schemas.js';
 import { SLEDS_PATH } from '../../protocol.js';
 import { hangUpSignal, SledParams } from '../../server/routes.js';
 import type { FaultPanel } from './faults.js';
@@ -13,7 +14,7 @@ export function addNetworkFaults(
 
   // The body has been read by now, so a delayed request no longer needs its caller.
   app.addHook('preHandler', async (request, reply) => {
-    const sled = SledParams.safeParse(request.params).data?.sled;
+    const sled = hot(SledParams).safeParse(request.params).data?.sled;
     if (sled === undefined || !request.routeOptions.url?.startsWith(SLEDS_PATH)) return;
     const panel = panelOf(sled);
     panels.set(request, panel);
@@ -35,7 +36,10 @@ async function disturbRequest(panel: FaultPanel, reply: FastifyReply): Promise<v
   } else if (status) {
     reply.hijack().raw.writeHead(status).end();
   } else {
-    void cutOnDrop(panel, reply);
+    reply.raw.once(
+      'close',
+      panel.onDrop(() => reply.raw.destroy()),
+    );
     if (delayMs) await setTimeout(delayMs, undefined, { ref: false });
   }
 }
@@ -44,10 +48,4 @@ async function disturbRequest(panel: FaultPanel, reply: FastifyReply): Promise<v
 async function sever(panel: FaultPanel, reply: FastifyReply): Promise<void> {
   await panel.until(({ partition }) => partition !== 'hang', hangUpSignal(reply));
   reply.raw.destroy();
-}
-
-async function cutOnDrop(panel: FaultPanel, reply: FastifyReply): Promise<void> {
-  const over = hangUpSignal(reply);
-  await panel.until(({ partition }) => partition === 'drop', over);
-  if (!over.aborted) reply.raw.destroy();
 }
