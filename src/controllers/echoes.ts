@@ -9,12 +9,12 @@ const MOST_KEPT = 10_000;
 export class Echoes {
   private readonly generations = new Map<string, number>();
 
-  async whileStoring({ id, generation }: VmmReport, storing: Promise<unknown>): Promise<void> {
+  async whileStoring<T>({ id, generation }: VmmReport, storing: Promise<T>): Promise<T> {
     // Not every reply has an echo. To forget one only costs a second look at its instance.
     if (this.generations.size >= MOST_KEPT) this.generations.clear();
     this.generations.set(id, generation);
     try {
-      await storing;
+      return await storing;
     } catch (error) {
       this.generations.delete(id);
       throw error;

@@ -5,7 +5,7 @@ import { charge } from '../placement/check.js';
 import { choose, chooseOtherPools } from '../placement/choose.js';
 import type { Demand, Snapshot, Strategy, Unplaceable } from '../placement/model.js';
 import { failsAll } from '../store/errors.js';
-import type { Reservation } from '../store/reservations.js';
+import type { Reservation, ReservationOutcome } from '../store/reservations.js';
 import type { Store } from '../store/store.js';
 import { batched } from '../util/batch.js';
 import type { Context } from './context.js';
@@ -24,7 +24,7 @@ export interface PlacementRequest {
  * `stale`: the record changed, or rivals kept winning. Either way, read it again.
  * `queued`: it has a place to move to, but its sled has enough moves under way.
  */
-export type Placement = { readonly kind: 'reserved' | 'stale' | 'queued' } | Unplaceable;
+export type Placement = Exclude<ReservationOutcome, { kind: 'refused' }> | Unplaceable;
 
 export type Placer = (request: PlacementRequest) => Promise<Placement>;
 

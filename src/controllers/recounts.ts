@@ -4,7 +4,7 @@ import type { Rush } from './rush.js';
 
 /** Counts lag by this much, so that a few changes together cost each object one write. */
 const GATHER_MS = 200;
-const PATIENCE_MS = 30_000;
+const PATIENCE_MS = 60_000;
 
 type Kind = 'sleds' | 'subnets' | 'groups';
 

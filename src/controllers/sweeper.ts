@@ -38,7 +38,7 @@ export class Sweeper {
   ) {}
 
   async run(signal: AbortSignal): Promise<void> {
-    const { settings, clock, log } = this.context;
+    const { settings, clock, log, rush } = this.context;
     for (let failures = 0; !signal.aborted;) {
       const start = clock();
       try {
@@ -55,6 +55,7 @@ export class Sweeper {
         this.last = { ...timing(start, clock()), counts: {}, problems: [messageOf(error)] };
       }
       await sleep(Math.min(settings.sweepIntervalMs, this.soonerMs(failures)), signal);
+      await rush.lull(settings.sweepIntervalMs, signal);
     }
   }
 

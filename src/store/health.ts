@@ -59,7 +59,7 @@ async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Pro
   if (staysFenced) await writeProblem(tx, record, RETURNING);
   if (staysFenced !== (record.fenced ?? false) || openMarks(record).length > 0) {
     await tx.run(sql`
-      UPDATE sleds SET fenced = ${staysFenced}::BOOL, disproved_marks = marks, version = version + 1
+      UPDATE sleds SET fenced = ${staysFenced || null}::BOOL, disproved_marks = marks, version = version + 1
       WHERE id = ${record.id}::UUID`);
   }
   return 'written';

@@ -1,7 +1,9 @@
 import { randomUUID } from 'node:crypto';
+import { z } from 'zod';
 import type { InstanceSpec } from '../api/instance.js';
 import type { VmmConfig } from '../api/vmm.js';
-import type { InstanceRecord } from '../lifecycle/record.js';
+import type { Host, InstanceRecord } from '../lifecycle/record.js';
+import { afterReservation } from '../lifecycle/rewrites.js';
 import { receiverConfig, vmmConfig } from '../lifecycle/vmm-config.js';
 import { charge, check, type Refusal } from '../placement/check.js';
 import {
@@ -11,12 +13,12 @@ import {
   type SledLoad,
   type Snapshot,
 } from '../placement/model.js';
-import { unique } from '../util/collections.js';
+import { keyBy, unique } from '../util/collections.js';
 import { writeDisks } from './disks.js';
 import { countMoves } from './moves.js';
 import { bumpVersions, stillCurrent } from './records.js';
 import { readSnapshot } from './snapshot.js';
-import { type Session, sql } from './sql.js';
+import { optional, type Session, sql } from './sql.js';
 
 export interface Reservation {
   readonly record: InstanceRecord;
@@ -29,9 +31,9 @@ export interface Reservation {
   readonly mostMoves?: number;
 }
 
-/** `queued`: a move that must wait for another to end. */
+/** `queued`: a move that must wait for another to end. A plain start has the record that it left. */
 export type ReservationOutcome =
-  | { readonly kind: 'reserved' | 'stale' | 'queued' }
+  | { readonly kind: 'reserved' | 'stale' | 'queued'; readonly record?: InstanceRecord }
   | { readonly kind: 'refused'; readonly by: Refusal };
 
 /** A reservation that passed its checks. */
@@ -66,7 +68,7 @@ export async function reserve(
   );
 
   const outcomes = new Map<Reservation, ReservationOutcome>();
-  const grants: (Grant & Reservation)[] = [];
+  const grants: (Grant & { reservation: Reservation })[] = [];
   const charged = new Set<SledLoad>();
   for (const reservation of current) {
     const outcome = judge(snapshot, moves, reservation);
@@ -78,7 +80,7 @@ export async function reserve(
     if (movedFrom !== undefined) moves.set(movedFrom, (moves.get(movedFrom) ?? 0) + 1);
     charged.add(sled);
     grants.push({
-      ...reservation,
+      reservation,
       sled,
       movedFrom,
       vmmId: randomUUID(),
@@ -88,17 +90,14 @@ export async function reserve(
   }
 
   if (grants.length > 0) {
-    await writeUsage(tx, [...charged]);
-    await writeVmms(tx, grants);
-    await writeDisks(tx, grants);
-    await markServed(
-      tx,
-      grants.filter(({ demand }) => !demand.move),
-    );
-    await bumpVersions(
-      tx,
-      grants.flatMap(({ demand, record }) => (demand.move ? record.id : [])),
-    );
+    const hosts = await writeUsage(tx, [...charged]);
+    await writeGrants(tx, grants);
+    for (const { reservation, sled, vmmId: id, config } of grants) {
+      const host = hosts.get(sled.id);
+      const record =
+        host && afterReservation(reservation.record, { id, host, config }, reservation.restartTime);
+      outcomes.set(reservation, { kind: 'reserved', record });
+    }
   }
   return reservations.map((reservation) => outcomes.get(reservation) ?? { kind: 'stale' });
 }
@@ -129,15 +128,62 @@ function configOf({ record, spec, demand, choice }: Reservation, sled: SledLoad)
   );
 }
 
-async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<void> {
-  await tx.run(sql`
+async function writeGrants(
+  tx: Session,
+  grants: readonly (Grant & { reservation: Reservation })[],
+): Promise<void> {
+  const reservations = grants.map(({ reservation }) => reservation);
+  await writeVmms(tx, grants);
+  await writeDisks(
+    tx,
+    grants.map(({ reservation: { record }, config, sled }) => ({ record, config, sled })),
+  );
+  await markServed(
+    tx,
+    reservations.filter(({ demand }) => !demand.move),
+  );
+  await bumpVersions(
+    tx,
+    reservations.flatMap(({ demand, record }) => (demand.move ? record.id : [])),
+  );
+}
+
+const Contact = z.object({
+  id: z.string(),
+  address: z.string(),
+  agentId: optional(z.string()),
+  tunnelAddress: optional(z.string()),
+});
+
+/** Gives each of the sleds as a host. */
+async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<Map<string, Host>> {
+  const contacts = await tx.rows(
+    Contact,
+    sql`
     UPDATE sleds AS s SET used_cpus = w.cpus, used_memory_mib = w.memory_mib, shrunk = false
     FROM unnest(
       ${sleds.map(({ id }) => id)}::UUID[],
       ${sleds.map(({ usedCpus }) => usedCpus)}::INT4[],
       ${sleds.map(({ usedMemoryMiB }) => usedMemoryMiB)}::INT8[]
     ) AS w (id, cpus, memory_mib)
-    WHERE s.id = w.id`);
+    WHERE s.id = w.id
+    RETURNING s.id, s.address, s.agent_id AS "agentId", s.capacity_reported ->> 'tunnelAddress' AS "tunnelAddress"`,
+  );
+  const loads = keyBy(sleds, ({ id }) => id);
+  const hosts = new Map<string, Host>();
+  for (const { id, address, agentId, tunnelAddress } of contacts) {
+    const sled = loads.get(id);
+    if (sled)
+      hosts.set(id, {
+        name: sled.name,
+        policy: sled.policy,
+        labels: sled.labels,
+        address,
+        agentId,
+        tunnelAddress,
+      });
+  }
+  return hosts;
 }
 
 /** The configs go as one document. In an array of texts, each of their quotes would be escaped. */

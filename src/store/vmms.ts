@@ -4,7 +4,7 @@ import type { VmmReport } from '../api/vmm.js';
 import { groupBy, keyBy, sum } from '../util/collections.js';
 import { markDisksUsed } from './disks.js';
 import { giveUpLocks, type Lock } from './locks.js';
-import { bumpVersions } from './records.js';
+import { bumpVersions, VersionRow } from './records.js';
 import { type Session, sql, storableJson, type Written } from './sql.js';
 
 export interface Sighting {
@@ -15,7 +15,14 @@ export interface Sighting {
 
 /** For each sighting of a VMM that holds a reservation: whose it is, and whether it was news. */
 export type SightingOutcome =
-  { readonly instanceId: string; readonly role: string; readonly isNews: boolean } | undefined;
+  | {
+      readonly instanceId: string;
+      readonly role: string;
+      readonly isNews: boolean;
+      /** The record's version, if this report alone has changed it. */
+      readonly version?: number;
+    }
+  | undefined;
 
 const StoredVmm = z.object({
   id: z.string(),
@@ -74,11 +81,19 @@ export async function recordSightings(
     if (outcome.isNews) news.set(vmm.id, { ...vmm, report });
     return outcome;
   });
-  if (news.size > 0) await writeNews(tx, [...news.values()]);
-  return outcomes;
+  if (news.size === 0) return outcomes;
+
+  const versions = await writeNews(tx, [...news.values()]);
+  const changes = groupBy(outcomes, (outcome) => outcome?.isNews && outcome.instanceId);
+  return outcomes.map((outcome) =>
+    outcome?.isNews && changes.get(outcome.instanceId)?.length === 1
+      ? { ...outcome, version: versions.get(outcome.instanceId) }
+      : outcome,
+  );
 }
 
-async function writeNews(tx: Session, news: readonly News[]): Promise<void> {
+/** Gives the new version of each instance. */
+async function writeNews(tx: Session, news: readonly News[]): Promise<Map<string, number>> {
   const reports = news.map(({ report }) => report);
   await tx.run(sql`
     UPDATE vmms AS v SET state = w.state, generation = w.generation, progress = w.progress,
@@ -98,15 +113,19 @@ async function writeNews(tx: Session, news: readonly News[]): Promise<void> {
     if (role === 'active' && report.state === 'ended')
       exits.set(instanceId, storableJson(report.exit));
   }
-  await tx.run(sql`
+  const versions = await tx.rows(
+    VersionRow,
+    sql`
     UPDATE instances AS i
     SET version = i.version + 1, last_exit = coalesce(w.vmm_exit::JSONB, i.last_exit)
     FROM unnest(${[...exits.keys()]}::UUID[], ${[...exits.values()]}::TEXT[]) AS w (id, vmm_exit)
-    WHERE i.id = w.id`);
+    WHERE i.id = w.id RETURNING i.id, i.version`,
+  );
   await markDisksUsed(
     tx,
     news.flatMap(({ instanceId, report }) => (hasRun(report) ? instanceId : [])),
   );
+  return new Map(versions.map(({ id, version }) => [id, version]));
 }
 
 function hasRun(report: VmmReport): boolean {

@@ -126,7 +126,7 @@ describe('L1: two updaters see one VMM end; the first cleans up, and the user st
   });
 
   async function startAgain() {
-    expect(await ours.place(instance)).toEqual([{ kind: 'reserved' }]);
+    expect(await ours.place(instance)).toMatchObject([{ kind: 'reserved' }]);
     return { record: await ours.record(instance), sled: await ours.sled('a') };
   }
 

@@ -151,7 +151,7 @@ test('a fenced sled that has a new host is not held by what the old one ran', as
   expect(await ours.sled('from')).toMatchObject({ fenced: true, problem: { kind: 'returning' } });
 
   await ours.store.sleds.writeHealth(await ours.sled('from'), { ...answer, agentId: 'new' });
-  expect(await ours.sled('from')).toMatchObject({ fenced: false });
+  expect((await ours.sled('from')).fenced).toBeUndefined();
   expect(await ours.store.vmms.isWrittenOff(id)).toBe(true);
 });
 

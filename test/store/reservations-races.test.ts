@@ -52,7 +52,7 @@ describe('three hard anti-affine instances, two sleds, two operators', () => {
     const { results, refusals } = await placeInterrupted(instances.slice(1), () =>
       theirs.place(instances[0]!),
     );
-    expect(results).toEqual([whyNot, { kind: 'reserved' }]);
+    expect(results).toMatchObject([whyNot, { kind: 'reserved' }]);
     expect(refusals).toEqual(['banned']);
     expect(await Promise.all(instances.map(sledOf))).toEqual(['a', undefined, 'b']);
   });
@@ -60,7 +60,7 @@ describe('three hard anti-affine instances, two sleds, two operators', () => {
   test('P1: and also when it writes after our transaction has checked', async () => {
     const instances = await arrange();
     ours.db.onceBefore(/UPDATE sleds/, () => theirs.place(instances[0]!));
-    expect(await ours.place(...instances.slice(1))).toEqual([whyNot, { kind: 'reserved' }]);
+    expect(await ours.place(...instances.slice(1))).toMatchObject([whyNot, { kind: 'reserved' }]);
     expect(await Promise.all(instances.map(sledOf))).toEqual(['a', undefined, 'b']);
   });
 });
@@ -120,7 +120,7 @@ describe('8 disks on sleds of 10 pools, and between choice and write', () => {
     const { results, refusals, written } = await placeInterrupted([instance], () =>
       theirs.place(rival),
     );
-    expect(results).toEqual([{ kind: 'reserved' }]);
+    expect(results).toMatchObject([{ kind: 'reserved' }]);
     const sleds = written.map(({ sledId }) => [a, b].find(({ id }) => id === sledId)?.name);
     return { refusals, sleds, written };
   }
@@ -205,7 +205,7 @@ test('an instance that was crowded out by a choice never written gets that room'
   const { results } = await placeInterrupted(instances, () =>
     theirs.recordIntent(edited(instances[0]!, { runState: 'Stopped' })),
   );
-  expect(results).toEqual([{ kind: 'stale' }, { kind: 'reserved' }]);
+  expect(results).toMatchObject([{ kind: 'stale' }, { kind: 'reserved' }]);
 });
 
 test('two operators that fill the same sleds at once use all of the room, and no more', async () => {

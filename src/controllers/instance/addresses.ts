@@ -4,13 +4,10 @@ import { isSatisfied } from '../../ipam/interfaces.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
 import { subnetTopic } from '../waitlist.js';
 import { isOnHold } from './holds.js';
-import type { Pass, Progress, Rewritten } from './pass.js';
+import { changedTo, type Pass, type Progress } from './pass.js';
 
 /** Makes the instance's interfaces those of its spec, as far as a running guest allows. */
-export async function allocateAddresses(
-  pass: Pass,
-  spec: InstanceSpec,
-): Promise<Progress | Rewritten> {
+export async function allocateAddresses(pass: Pass, spec: InstanceSpec): Promise<Progress> {
   const { record, context } = pass;
   if (isSatisfied(spec.networkInterfaces, record.interfaces)) return 'settled';
   if (await isOnHold(pass)) return 'settled';
@@ -28,7 +25,7 @@ export async function allocateAddresses(
   const outcome = await context.store.instances.allocateAddresses({ record, wanted });
   switch (outcome.kind) {
     case 'allocated':
-      return outcome.record ? { record: outcome.record } : 'changed';
+      return changedTo(outcome.record);
     case 'stale':
       return 'changed';
     case 'deferred':

@@ -16,12 +16,12 @@ import { finishDeletion, tearDown } from './deletion.js';
 import { discardDisks } from './disks.js';
 import { leaveDrainingSled } from './drain.js';
 import { recordIntent, rewindIfRestored } from './intent.js';
-import type { InstanceContext, Pass, Progress, Rewritten } from './pass.js';
+import type { InstanceContext, Pass, Progress } from './pass.js';
 import { clearSpent, driveVmm } from './vmm.js';
 
 const MOST_ROUNDS = 20;
 
-type Outcome = ReconcileResult | Rewritten | 'changed';
+type Outcome = ReconcileResult | Exclude<Progress, 'settled'>;
 type Trail = (InstanceRecord | undefined)[];
 
 export function reconcileInstance(
@@ -98,11 +98,11 @@ function isAheadOfCache(record: InstanceRecord, instance: Instance): boolean {
   return record.generation > instance.metadata.generation || record.intent === 'delete';
 }
 
-function again(progress: Progress | Rewritten): Outcome {
+function again(progress: Progress): Outcome {
   return progress === 'settled' ? {} : progress;
 }
 
-async function tend(pass: Pass, { spec }: Instance): Promise<Progress | Rewritten> {
+async function tend(pass: Pass, { spec }: Instance): Promise<Progress> {
   for (const step of [clearSpent, discardDisks, allocateAddresses, driveVmm, leaveDrainingSled]) {
     const progress = await step(pass, spec);
     if (progress !== 'settled') return progress;
@@ -111,11 +111,7 @@ async function tend(pass: Pass, { spec }: Instance): Promise<Progress | Rewritte
 }
 
 /** Once the steps have settled, turns what they found into a status and a requeue. */
-function conclude(
-  instance: Instance | undefined,
-  pass: Pass,
-  progress: Progress | Rewritten,
-): Outcome {
+function conclude(instance: Instance | undefined, pass: Pass, progress: Progress): Outcome {
   if (progress !== 'settled') return progress;
   const { context, record, obstacles } = pass;
   if (instance) {

@@ -1,19 +1,19 @@
 import type { Instance } from '../../api/instance.js';
 import type { Context } from '../context.js';
 import { isDeleting } from '../objects.js';
-import type { Pass, Progress, Rewritten } from './pass.js';
+import { changedTo, type Pass, type Progress } from './pass.js';
 
 /** Copies the spec's wishes into the record, creating that if need be. */
 export async function recordIntent(
   { store, instances }: Context,
   instance: Instance,
   signal: AbortSignal,
-): Promise<Progress | Rewritten> {
+): Promise<Progress> {
   const outcome = await store.instances.recordIntent({
     instance,
     aliveAt: BigInt(instance.metadata.resourceVersion),
   });
-  if (outcome.kind !== 'unproven') return outcome.record ? { record: outcome.record } : 'changed';
+  if (outcome.kind !== 'unproven') return changedTo(outcome.record);
 
   // Some instance was deleted after this copy was made. Make sure that it was not this one.
   const { object, resourceVersion } = await instances.resource.readLive(instance.metadata, signal);

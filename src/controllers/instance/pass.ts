@@ -3,6 +3,7 @@ import { AgentError, type SledTarget } from '../../agent/client.js';
 import type { VmmReport } from '../../api/vmm.js';
 import type { Obstacles } from '../../lifecycle/readiness.js';
 import type { Host, InstanceRecord, VmmRecord } from '../../lifecycle/record.js';
+import { afterSighting } from '../../lifecycle/rewrites.js';
 import type { Lock } from '../../store/locks.js';
 import type { AutoRestarter } from '../auto-restart.js';
 import type { Context } from '../context.js';
@@ -32,12 +33,14 @@ export interface Pass {
   failure?: AgentError;
 }
 
-/** `changed`: the record is out of date now, by this step's write or by another's. */
-export type Progress = 'changed' | 'settled';
+/**
+ * `changed`: the record is out of date now, by this step's write or by another's. A step that knows
+ * what its write has made of the record gives that instead, which saves reading it again.
+ */
+export type Progress = 'changed' | 'settled' | { readonly record: InstanceRecord };
 
-/** The record as a step's own write left it, which saves reading it again. */
-export interface Rewritten {
-  readonly record: InstanceRecord;
+export function changedTo(record: InstanceRecord | undefined): Progress {
+  return record ? { record } : 'changed';
 }
 
 export function retryIn(pass: Pass, ms: number): 'settled' {
@@ -73,9 +76,13 @@ export async function command(
   const report = await askAgent(pass, vmm.host, call);
   if (!report) return 'settled';
   const { store, echoes } = pass.context;
-  await echoes.whileStoring(report, store.vmms.recordSighting({ sled: vmm.host.name, report }));
+  const seen = await echoes.whileStoring(
+    report,
+    store.vmms.recordSighting({ sled: vmm.host.name, report }),
+  );
   const hadEffect = report.generation !== vmm.generation || report.state !== vmm.state;
-  return hadEffect ? 'changed' : retryIn(pass, COMMAND_RETRY_MS);
+  if (!hadEffect) return retryIn(pass, COMMAND_RETRY_MS);
+  return changedTo(afterSighting(pass.record, report, seen?.version));
 }
 
 /** Runs an update of several steps. Its last write, which makes it `changed`, gives up the lock. */

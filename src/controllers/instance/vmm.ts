@@ -11,16 +11,26 @@ import type { Placement } from '../placer.js';
 
 import { mayStart, userDataFor } from './holds.js';
 import { driveMove } from './move.js';
-import { askAgent, command, type Pass, type Progress, retryIn, underLock } from './pass.js';
+import {
+  askAgent,
+  changedTo,
+  command,
+  type Pass,
+  type Progress,
+  retryIn,
+  underLock,
+} from './pass.js';
 
 /** Takes the next step in the life of the instance's VMM. */
 export async function driveVmm(pass: Pass, spec: InstanceSpec): Promise<Progress> {
   if (pass.record.incoming) return driveMove(pass);
   const step = nextStep(pass.record, pass.obstacles.addresses !== undefined);
   switch (step.kind) {
-    case 'start':
+    case 'start': {
       if (!(await mayStart(pass, spec))) return 'settled';
-      return (await start(pass, spec)) === 'unplaceable' ? 'settled' : 'changed';
+      const placement = await start(pass, spec);
+      return placement.kind === 'unplaceable' ? 'settled' : changedTo(placement.record);
+    }
     case 'auto-restart':
       return autoRestart(pass, spec);
     case 'launch':
@@ -71,11 +81,7 @@ async function launch(pass: Pass, spec: InstanceSpec, vmm: VmmRecord): Promise<P
 }
 
 /** Reserves a sled for a new VMM: the one way in which any instance starts. */
-async function start(
-  pass: Pass,
-  spec: InstanceSpec,
-  restartTime?: Date,
-): Promise<Placement['kind']> {
+async function start(pass: Pass, spec: InstanceSpec, restartTime?: Date): Promise<Placement> {
   const { record, context } = pass;
   context.waitlist.join(record.id, 'room');
   const placement = await context.place({
@@ -85,7 +91,7 @@ async function start(
     restartTime,
   });
   if (placement.kind === 'unplaceable') pass.obstacles.placement = placement;
-  return placement.kind;
+  return placement;
 }
 
 async function cleanUp(pass: Pass, vmm: VmmRecord): Promise<Progress> {
@@ -126,14 +132,14 @@ async function restart(pass: Pass, spec: InstanceSpec): Promise<RestartResult> {
   if (!isAsRecorded || isDeleting(object)) return 'edited';
 
   const placement = await start(pass, spec, context.clock());
-  if (placement !== 'reserved') return placement === 'stale' ? 'overtaken' : 'unplaced';
+  if (placement.kind !== 'reserved') return placement.kind === 'stale' ? 'overtaken' : 'unplaced';
   context.log.info(
     { namespace: record.namespace, name: record.name, exit: record.lastExit?.reason },
     'restarting a failed instance',
   );
 
   // The launch is what a host feels, so it counts against the cap too.
-  const reserved = await context.store.instances.read(record.id);
+  const reserved = placement.record ?? (await context.store.instances.read(record.id));
   const step = reserved && nextStep(reserved);
   if (step?.kind === 'launch') await launch(pass, spec, step.vmm);
   return 'restarted';
