@@ -100,7 +100,7 @@ export class Controllers {
       instances: new Objects({
         ...kube,
         kind: KINDS.instance,
-        writers: 32,
+        writers: 56,
         eventsFor: instanceEvents,
         // Another operator may have reported on a newer record while this draft waited.
         accept: (draft, current) => (draft.recordVersion ?? 0) >= (current.recordVersion ?? 0),

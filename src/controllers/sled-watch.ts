@@ -11,7 +11,7 @@ import { type Checked, SledChecker } from './sled-checker.js';
 
 /** Shorter than the minute after which many proxies drop a quiet connection. */
 const POLL_MS = 50_000;
-const ECHO_PAUSE_MS = 5000;
+const ECHO_PAUSE_MS = 10_000;
 /** Checks fall on this many beats in an interval, so that many share one read of the database. */
 const BEATS = 5;
 
