@@ -15,6 +15,8 @@ import { recordLatency, sample } from './sample.js';
 const METHODS = ['PUT', 'PATCH'] as const;
 type Method = (typeof METHODS)[number];
 
+/** The second is above the operator's own. */
+const WRITERS = [32, 64] as const;
 const TRIAL_SHARE = 0.1;
 
 interface Target {
@@ -32,20 +34,29 @@ export async function measureFloor(site: Site, model: Workload, count: number): 
   const { create, write } = await writerLike(site, model);
   const targets = await create('floor', count);
   const observer = await Observer.open(site.api, INSTANCE_FEED);
-  const rateOf = async (method: Method, batch: readonly Target[]): Promise<number> => {
+  const rateOf = async (
+    method: Method,
+    writers: number,
+    batch: readonly Target[],
+  ): Promise<number> => {
     const start = now();
     const [end] = await Promise.all([
       observer.until(batch, isRunning),
-      inParallel(batch, (target) => write(method, target)),
+      inParallel(batch, (target) => write(method, target), writers),
     ]);
     return perSecond(batch.length, end - start);
   };
 
-  const method = await bestMethod(async (one) =>
-    rateOf(one, await create(one.toLowerCase(), Math.ceil(count * TRIAL_SHARE))),
+  const ways = METHODS.flatMap((method) => WRITERS.map((writers) => ({ method, writers })));
+  const way = await best(ways, async ({ method, writers }) =>
+    rateOf(
+      method,
+      writers,
+      await create(`${method.toLowerCase()}-${writers}`, Math.ceil(count * TRIAL_SHARE)),
+    ),
   );
-  const window = { label: `The floor, by ${method}`, count };
-  const { result } = await meter(site, window, () => rateOf(method, targets));
+  const window = { label: `The floor, by ${way.method}, ${way.writers} at once`, count };
+  const { result } = await meter(site, window, () => rateOf(way.method, way.writers, targets));
   site.run.figures['floor.rate'] = result;
   observer.close();
 }
@@ -60,7 +71,7 @@ export async function measureOneWrite(site: Site, model: Workload): Promise<void
     return now() - start;
   };
 
-  const method = await bestMethod(async (one) => {
+  const method = await best(METHODS, async (one) => {
     const batch = await create(one.toLowerCase(), samples);
     const start = now();
     for (const target of batch) await write(one, target);
@@ -74,13 +85,17 @@ export async function measureOneWrite(site: Site, model: Workload): Promise<void
   recordLatency(site, 'write', times);
 }
 
-async function bestMethod(rateOf: (method: Method) => Promise<number>): Promise<Method> {
-  let best: { method: Method; rate: number } = { method: METHODS[0], rate: 0 };
-  for (const method of METHODS) {
-    const rate = await rateOf(method);
-    if (rate > best.rate) best = { method, rate };
+async function best<Way>(
+  ways: readonly Way[],
+  rateOf: (way: Way) => Promise<number>,
+): Promise<Way> {
+  let winner: { way: Way; rate: number } | undefined;
+  for (const way of ways) {
+    const rate = await rateOf(way);
+    if (!winner || rate > winner.rate) winner = { way, rate };
   }
-  return best.method;
+  if (!winner) throw new Error('there is no way to choose from');
+  return winner.way;
 }
 
 async function writerLike({ api }: Site, model: Workload): Promise<Writer> {

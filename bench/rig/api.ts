@@ -6,7 +6,7 @@ import { type Dispatcher, Pool } from 'undici';
 import { parse } from 'yaml';
 import { z } from 'zod';
 
-/** How many requests are under way at once. More do not raise the API server's rate. */
+/** How many requests are under way at once, unless a caller says otherwise. */
 export const CONNECTIONS = 32;
 
 const Kubeconfig = z.object({

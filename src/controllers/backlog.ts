@@ -5,13 +5,13 @@ const MOST_PATIENCE_MS = 30_000;
 /**
  * Edits that the cache has seen and the database has not. Allocation reads the database, so it
  * waits for them: a sled that was closed, or a rule that was hardened, in the same `kubectl apply`
- * as an instance then counts for that instance. Waiting ends when none has been stored for a
- * while, so that one broken object cannot hold up the rest, and after a longer while in any case.
+ * as an instance then counts for that instance. An edit is waited for only while those that
+ * came with it are being stored, so that one broken object cannot hold up the rest.
  */
 export class Backlog {
   private readonly open = new Set<Promise<void>>();
   private readonly unclaimed = new Map<string, () => void>();
-  private storedAt = -Infinity;
+  private lastStored = { at: -Infinity, notedAt: -Infinity };
 
   note(key: string): void {
     if (this.unclaimed.has(key)) return;
@@ -19,13 +19,15 @@ export class Backlog {
     const edit: Promise<void> = new Promise<void>((resolve) => {
       const giveUp = (): void => {
         const now = performance.now();
-        if (now - this.storedAt < PATIENCE_MS && now - notedAt < MOST_PATIENCE_MS) timer.refresh();
+        const { at, notedAt: itsNotedAt } = this.lastStored;
+        const isBurstMoving = now - at < PATIENCE_MS && itsNotedAt - notedAt < PATIENCE_MS;
+        if (isBurstMoving && now - notedAt < MOST_PATIENCE_MS) timer.refresh();
         else resolve();
       };
       const timer = setTimeout(giveUp, PATIENCE_MS).unref();
       this.unclaimed.set(key, () => {
         clearTimeout(timer);
-        this.storedAt = performance.now();
+        this.lastStored = { at: performance.now(), notedAt };
         resolve();
       });
     }).then(() => void this.open.delete(edit));

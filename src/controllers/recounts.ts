@@ -17,7 +17,12 @@ export class Recounts {
     private readonly rush: Rush,
   ) {}
 
-  add(kind: Kind, key: string): void {
+  /** `isAwaited`: more than a count hangs on it, such as a deletion or the end of a drain. */
+  add(kind: Kind, key: string, isAwaited = false): void {
+    if (isAwaited) {
+      this.queues[kind].addAfter(key, GATHER_MS);
+      return;
+    }
     if (this.due.size === 0) void this.flush();
     const queue = this.queues[kind];
     this.due.set(queue, (this.due.get(queue) ?? new Set<string>()).add(key));

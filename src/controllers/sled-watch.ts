@@ -12,6 +12,8 @@ import { type Checked, SledChecker } from './sled-checker.js';
 /** Shorter than the minute after which many proxies drop a quiet connection. */
 const POLL_MS = 50_000;
 const ECHO_PAUSE_MS = 10_000;
+/** Longer than most starts, stops and moves. */
+const ALERT_MS = 300_000;
 /** Checks fall on this many beats in an interval, so that many share one read of the database. */
 const BEATS = 5;
 
@@ -24,6 +26,8 @@ export class SledWatch {
   /** Aborting it ends the present check or pause. */
   private round = new AbortController();
   private poll: { target: SledTarget; stop: AbortController; done: Promise<void> } | undefined;
+  private resting: AbortController | undefined;
+  private alertUntil = 0;
   private wake: (() => void) | undefined;
 
   constructor(
@@ -59,6 +63,12 @@ export class SledWatch {
   /** Begins a new check at once, even if one is under way. */
   startOver(): void {
     this.round.abort();
+  }
+
+  /** Keeps the poll open even in a rush, for a VMM that is in the middle of something. */
+  expectNews(): void {
+    this.alertUntil = performance.now() + ALERT_MS;
+    this.resting?.abort();
   }
 
   /** Cuts the pause short. */
@@ -101,9 +111,17 @@ export class SledWatch {
     this.poll = { target: checked.target, stop, done };
   }
 
+  private async rest(signal: AbortSignal): Promise<void> {
+    if (performance.now() < this.alertUntil) return;
+    const resting = (this.resting = new AbortController());
+    const unfollow = onAbort(signal, () => resting.abort());
+    if (!signal.aborted) await this.context.rush.lull(ECHO_PAUSE_MS, resting.signal);
+    unfollow();
+  }
+
   /** Ends when the agent cannot say what has changed, or on any fault. */
   private async follow({ target, cursor }: Checked, signal: AbortSignal): Promise<void> {
-    const { agents, echoes, rush, log } = this.context;
+    const { agents, echoes, log } = this.context;
     try {
       for (let query = { cursor, waitMs: POLL_MS }; ;) {
         const changes = await agents.changes(target, query, signal);
@@ -112,7 +130,7 @@ export class SledWatch {
         await this.checker.absorb(target, news, signal);
         query = { ...query, cursor: changes.cursor };
         // In a rush, to poll again at once would cost a second call for every command.
-        if (news.length < changes.vmms.length) await rush.lull(ECHO_PAUSE_MS, signal);
+        if (changes.vmms.length > 0 && news.length === 0) await this.rest(signal);
       }
     } catch (error) {
       if (!signal.aborted)

@@ -6,7 +6,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Sled } from '../api/sled.js';
 import type { Resident } from '../lifecycle/drain-status.js';
 import type { NodeFacts } from '../lifecycle/fence.js';
-import { type SledRecord, type SledSettings, UNCHECKED, wantedSettings } from '../lifecycle/sled.js';
+import {
+  type SledRecord,
+  type SledSettings,
+  UNCHECKED,
+  wantedSettings,
+} from '../lifecycle/sled.js';
 import { sledStatus } from '../lifecycle/sled-status.js';
 import type { Context } from './context.js';
 import { isDeleting } from './objects.js';
@@ -45,7 +50,8 @@ export async function reconcileSled(
       else watcher.drop(name);
       if (record?.reported?.tunnelAddress) context.queues.peers.add(name);
       // Its first check queues it again, so to say that it is unchecked would only cost a write.
- if (sled && !(record?.problem?.kind === UNCHECKED.kind && watcher.isAtFirstCheck(name))) await report(context, sled, record, signal);
+      if (sled && !(record?.problem?.kind === UNCHECKED.kind && watcher.isAtFirstCheck(name)))
+        await report(context, sled, record, signal);
     });
   } finally {
     void checked.then(done);

@@ -55,7 +55,7 @@ export class Sweeper {
         this.last = { ...timing(start, clock()), counts: {}, problems: [messageOf(error)] };
       }
       await sleep(Math.min(settings.sweepIntervalMs, this.soonerMs(failures)), signal);
-      await rush.lull(settings.sweepIntervalMs, signal);
+      if (this.soonerMs(failures) === Infinity) await rush.lull(settings.sweepIntervalMs, signal);
     }
   }
 

@@ -3,10 +3,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ObjectMeta } from '../api/meta.js';
 import type { ChangeHandler } from '../kube/cache.js';
 import type { WorkQueue } from '../kube/queue.js';
+import type { KubeObject } from '../kube/resource.js';
 import { type InstanceRecord, vmmsOf } from '../lifecycle/record.js';
 import { groupKey } from '../placement/model.js';
 import type { Context } from './context.js';
 import { factsOf } from './nodes.js';
+import { isDeleting } from './objects.js';
 import { subnetTopic } from './waitlist.js';
 
 /** A status that someone else wrote is checked, but slowly: two replicas must never race in a loop. */
@@ -117,13 +119,23 @@ export function afterInstanceChanged(
 }
 
 /** Queues the objects whose statuses count what the instance holds. */
-function refreshHolders({ recounts }: Context, record: InstanceRecord): void {
+function refreshHolders({ recounts, sleds, subnets }: Context, record: InstanceRecord): void {
   const { namespace, disks, groups, interfaces } = record;
   for (const { host } of [...vmmsOf(record), ...disks]) {
-    if (host) recounts.add('sleds', host.name);
+    if (!host) continue;
+    recounts.add(
+      'sleds',
+      host.name,
+      host.policy === 'Draining' || isGoing(sleds.cache.byName(undefined, host.name)),
+    );
   }
   for (const name of groups) recounts.add('groups', groupKey(namespace, name));
-  for (const { subnetId } of interfaces) recounts.add('subnets', subnetId);
+  for (const { subnetId } of interfaces)
+    recounts.add('subnets', subnetId, isGoing(subnets.cache.byUid(subnetId)));
+}
+
+function isGoing(object: KubeObject | undefined): boolean {
+  return !object || isDeleting(object);
 }
 
 function holds(record: InstanceRecord | undefined, vmmId: string): boolean {

@@ -62,6 +62,10 @@ export class Watcher {
     this.loops.get(name)?.watch.checkSoon();
   }
 
+  expectNews(name: string): void {
+    this.loops.get(name)?.watch.expectNews();
+  }
+
   async close(): Promise<void> {
     this.isClosed = true;
     for (const name of [...this.loops.keys()]) this.drop(name);

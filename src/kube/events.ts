@@ -9,7 +9,8 @@ import { WorkQueue } from './queue.js';
 import { apiVersionOf, type GroupVersionKind, type KubeObject } from './resource.js';
 import { runWithGrace } from './signals.js';
 
-const CONCURRENCY = 2;
+/** Routine events get half of these, so that a warning never waits behind them. */
+const CONCURRENCY = 4;
 const FLUSH_MS = 1000;
 /** The backlog at which events are dropped. Routine ones go first, to leave room for warnings. */
 const BACKLOG_LIMIT = { Normal: 10_000, Warning: 12_000 };
@@ -29,12 +30,15 @@ export interface EventRecorderOptions {
   readonly component: string;
   readonly log: Logger;
   readonly clock?: Clock;
-  /** Awaited before each Event is sent, so that a burst of more pressing writes can go first. */
+  /** Awaited before each Normal event is sent, so that a burst of more pressing writes can go first. */
   readonly lull?: (signal: AbortSignal) => Promise<void>;
 }
 
 export class EventRecorder {
-  private readonly backlog = new Map<string, { namespace: string; body: unknown }>();
+  private readonly backlog = new Map<
+    string,
+    { namespace: string; type: EventDraft['type']; body: unknown }
+  >();
   private readonly queue: WorkQueue;
   /** Keeps our names apart from those of another replica. */
   private readonly nonce = randomBytes(2).toString('hex');
@@ -44,7 +48,7 @@ export class EventRecorder {
     this.queue = new WorkQueue({
       name: 'events',
       concurrency: CONCURRENCY,
-      backgroundConcurrency: CONCURRENCY,
+
       log: options.log,
       reconcile: (name, signal) => this.send(name, signal),
     });
@@ -62,6 +66,7 @@ export class EventRecorder {
     this.backlog.set(eventName, {
       // The API server takes events about cluster-scoped objects in this namespace only.
       namespace: namespace ?? 'default',
+      type,
       body: {
         metadata: { name: eventName },
         involvedObject: {
@@ -101,10 +106,11 @@ export class EventRecorder {
 
   private async send(name: string, signal: AbortSignal): Promise<undefined> {
     const { client, log, lull } = this.options;
-    await lull?.(signal);
+
     const event = this.backlog.get(name);
     if (!event) return;
-    const { namespace, body } = event;
+    const { namespace, type, body } = event;
+    if (type === 'Normal') await lull?.(signal);
     try {
       const path = `/api/v1/namespaces/${namespace}/events`;
       await client.request({ method: 'POST', path, body, signal });

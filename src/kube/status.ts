@@ -72,8 +72,9 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
     const { cache, isMinor } = this.options;
     const current = cache.byUid(uid)?.status;
     // Even an equal draft is queued: a write under way may be about to change what the cache holds.
+    const canWait = current && !this.drafts.has(uid) && isMinor?.(draft, current);
     this.drafts.set(uid, draft);
-    if (current && isMinor?.(draft, current)) this.queue.addBackground(uid);
+    if (canWait) this.queue.addBackground(uid);
     else this.queue.add(uid);
   }
 

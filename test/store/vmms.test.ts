@@ -24,7 +24,10 @@ const state = async () => (await ours.record(instance)).vmm?.state;
 
 test('a newer state is stored, and moves the version', async () => {
   const { version } = await ours.record(instance);
-  expect(await see('starting', 0)).toMatchObject({ instanceId: instance.metadata.uid, isNews: true });
+  expect(await see('starting', 0)).toMatchObject({
+    instanceId: instance.metadata.uid,
+    isNews: true,
+  });
   expect(await ours.record(instance)).toMatchObject({
     version: version + 1,
     vmm: { state: 'starting' },

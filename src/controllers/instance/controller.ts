@@ -128,7 +128,8 @@ function conclude(instance: Instance | undefined, pass: Pass, progress: Progress
     );
   }
   // A draining sled's status repeats why each of its instances is still there.
-  if (record.vmm?.host.policy === 'Draining') context.recounts.add('sleds', record.vmm.host.name);
+  if (record.vmm?.host.policy === 'Draining')
+    context.recounts.add('sleds', record.vmm.host.name, true);
   if (pass.failure) throw pass.failure;
   return { requeueAfterMs: pass.retryInMs };
 }

@@ -75,7 +75,9 @@ export async function command(
 ): Promise<Progress> {
   const report = await askAgent(pass, vmm.host, call);
   if (!report) return 'settled';
-  const { store, echoes } = pass.context;
+  const { store, echoes, watcher } = pass.context;
+  const isAtRest = report.state === 'ended' || (report.state === 'running' && !report.outgoing);
+  if (!isAtRest) watcher.expectNews(vmm.host.name);
   const seen = await echoes.whileStoring(
     report,
     store.vmms.recordSighting({ sled: vmm.host.name, report }),
