@@ -36,21 +36,32 @@ export class DeadlineExceeded extends Error {
   }
 }
 
-const followers = new WeakMap<AbortSignal, Set<() => void>>();
+interface Followers {
+  readonly listeners: Set<() => void>;
+  readonly callAll: () => void;
+}
+
+const followers = new WeakMap<AbortSignal, Followers>();
 
 /**
  * Calls `listener` when `signal` aborts, unless the result is called first. A signal's own list of
  * listeners is searched at each change, and a process-wide signal has thousands.
  */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
-  const known = followers.get(signal);
-  const listeners = known ?? new Set<() => void>();
-  if (!known) {
-    followers.set(signal, listeners);
-    signal.addEventListener('abort', () => listeners.forEach((call) => call()), { once: true });
-  }
+  const { listeners, callAll } = followers.get(signal) ?? newFollowers(signal);
+  if (listeners.size === 0) signal.addEventListener('abort', callAll, { once: true });
   listeners.add(listener);
-  return () => listeners.delete(listener);
+  return () => {
+    if (listeners.delete(listener) && listeners.size === 0)
+      signal.removeEventListener('abort', callAll);
+  };
+}
+
+function newFollowers(signal: AbortSignal): Followers {
+  const listeners = new Set<() => void>();
+  const made = { listeners, callAll: (): void => listeners.forEach((call) => call()) };
+  followers.set(signal, made);
+  return made;
 }
 
 /**
