@@ -42,17 +42,7 @@ export function eventsOnConditions(
 }
 
 export function instanceEvents({ status }: Instance, previous: InstanceStatus): EventDraft[] {
-  const events: EventDraft[] = [];
-  const restarts = status.autoRestart?.count ?? 0;
-  // A quick restart can pass between two status writes, with no `Failed` ever shown.
-  if (previous.autoRestart && restarts > previous.autoRestart.count) {
-    const cause = sentence(status.lastExit?.message || 'no cause is known');
-    events.push({
-      type: 'Warning',
-      reason: 'AutoRestarted',
-      message: `Restart ${restarts}, after its VMM failed: ${cause}`,
-    });
-  }
+  const events = restartEvents(status, previous);
   const isNewVmm = status.vmm !== undefined && status.vmm !== previous.vmm;
   const reason = hasMoved(status) ? 'Migrated' : 'Placed';
   if (isNewVmm) events.push({ type: 'Normal', reason, message: describePlace(status) });
@@ -64,6 +54,20 @@ export function instanceEvents({ status }: Instance, previous: InstanceStatus): 
   const isImplied = isNewVmm && (ready?.reason === 'Starting' || ready?.reason === 'Running');
   if (ready && !isImplied) events.push(eventOf(ready));
   return events;
+}
+
+/** A quick restart can pass between two status writes, with no `Failed` ever shown. */
+function restartEvents(status: InstanceStatus, previous: InstanceStatus): EventDraft[] {
+  const restarts = status.autoRestart?.count ?? 0;
+  if (!previous.autoRestart || restarts <= previous.autoRestart.count) return [];
+  const cause = sentence(status.lastExit?.message || 'no cause is known');
+  return [
+    {
+      type: 'Warning',
+      reason: 'AutoRestarted',
+      message: `Restart ${restarts}, after its VMM failed: ${cause}`,
+    },
+  ];
 }
 
 function hasMoved({ lastExit }: InstanceStatus): boolean {

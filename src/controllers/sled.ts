@@ -49,13 +49,16 @@ export async function reconcileSled(
       if (record && record.settings.policy !== 'Expunged') checked = watcher.follow(record);
       else watcher.drop(name);
       if (record?.reported?.tunnelAddress) context.queues.peers.add(name);
-      // Its first check queues it again, so to say that it is unchecked would only cost a write.
-      if (sled && !(record?.problem?.kind === UNCHECKED.kind && watcher.isAtFirstCheck(name)))
-        await report(context, sled, record, signal);
+      if (sled && !awaitsFirstCheck(watcher, record)) await report(context, sled, record, signal);
     });
   } finally {
     void checked.then(done);
   }
+}
+
+/** That check queues the sled again, so to report it as unchecked would only cost a write. */
+function awaitsFirstCheck(watcher: Watcher, record: SledRecord | undefined): boolean {
+  return record?.problem?.kind === UNCHECKED.kind && watcher.isAtFirstCheck(record.name);
 }
 
 /** Gives the record, brought in line with the object. */

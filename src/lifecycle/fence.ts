@@ -7,7 +7,7 @@
 // A fence lasts until the agent answers and has stopped all that was written off.
 import { digestOf } from '../api/digest.js';
 import { FENCED_ANNOTATION, OUT_OF_SERVICE_TAINT } from '../api/sled.js';
-import { unique } from '../util/collections.js';
+
 import type { SledRecord, SledSettings } from './sled.js';
 import { no, unknown, type Verdict, yes } from './verdict.js';
 
@@ -83,7 +83,7 @@ export function fencing(sled: SledRecord): Verdict | undefined {
   );
   return no(
     'MarkDisproved',
-    `Its agent has answered in spite of ${unique(names).join(' and ')}, which can therefore fence no outage. ` +
+    `Its agent has answered in spite of ${[...new Set(names)].join(' and ')}, which can therefore fence no outage. ` +
       'Remove the mark. To fence the sled, give the mark a new value once the host is off.',
   );
 }

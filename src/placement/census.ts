@@ -38,6 +38,10 @@ const CLOSURES = {
   deleting: { verb: IS, rest: 'being deleted', remedy: '' },
 } satisfies Partial<Record<Cause, Finding>>;
 
+function isClosure(cause: Cause): cause is keyof typeof CLOSURES {
+  return cause in CLOSURES;
+}
+
 /** Counts the sleds by what rules each out. None of them may fit. */
 export function census(
   sleds: readonly SledLoad[],
@@ -89,6 +93,7 @@ function describe(
   groups: readonly Group[],
   whatIsFree = 'the most free is',
 ): Finding {
+  if (isClosure(cause)) return CLOSURES[cause];
   const most = (measure: (sled: SledLoad) => number): number =>
     sleds.reduce((best, sled) => Math.max(best, measure(sled)), 0);
   const distinct = (pick: (sled: SledLoad) => string | undefined): string =>
@@ -167,8 +172,6 @@ function describe(
       const rest = `take a running guest${platform ? ` of ${formatPlatform(platform)}` : ''}`;
       return { verb: DOES_NOT, rest, remedy: 'restart it so that it boots anew' };
     }
-    default:
-      return CLOSURES[cause];
   }
 }
 

@@ -27,13 +27,24 @@ export function choose(
 ): Choice | Unplaceable {
   const { groups, missing } = groupsOf(snapshot, demand);
   const hopeless = explainLostDisks(snapshot, demand) ?? explainMissingGroups(demand, missing);
-  if (hopeless) return hopeless;
+  return (
+    hopeless ??
+    bestOf(snapshot.sleds, demand, groups, strategy) ??
+    explainNoSled(snapshot.sleds, demand, groups)
+  );
+}
 
+function bestOf(
+  sleds: readonly SledLoad[],
+  demand: Demand,
+  groups: readonly Group[],
+  strategy: Strategy,
+): Choice | undefined {
   const soft = groups.filter(({ policy }) => policy === 'Allow');
   const avoid = demand.move?.avoid ?? [];
   const isPlain = soft.length === 0 && avoid.length === 0;
   let best: { rank: Rank; choice: Choice } | undefined;
-  for (const sled of snapshot.sleds) {
+  for (const sled of sleds) {
     const load = loadOf(sled, strategy);
     // The rules are put only to sleds that would win, and the dearest last.
     if (isPlain && best && !isAhead(load, sled.name, best.rank)) continue;
@@ -43,7 +54,7 @@ export function choose(
     const pools = matchPools(sled.pools, demand);
     if (pools) best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
   }
-  return best?.choice ?? explainNoSled(snapshot.sleds, demand, groups);
+  return best?.choice;
 }
 
 /** Other pools on the sled of an earlier choice, if that sled is still good and has some. */
