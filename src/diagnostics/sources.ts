@@ -55,7 +55,10 @@ export async function readInventories(
       Promise.all(targets.map((target) => limit(() => attempt(() => agents.inventory(target))))),
     ),
   );
-  return new Map(
-    targets.map(({ name }, index) => [name, value?.[index] ?? { error: error ?? 'not asked' }]),
-  );
+  const readings = targets.map(({ name }, index): [string, Reading<SledInventory>] => [
+    name,
+    value?.[index] ?? { error: error ?? 'not asked' },
+  ]);
+  // A finding counts only if a second look words it alike, so the order must not vary.
+  return new Map(readings.sort(([a], [b]) => (a < b ? -1 : 1)));
 }

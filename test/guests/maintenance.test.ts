@@ -53,7 +53,9 @@ describe('a real guest', SLOW, () => {
     const { guest, untilSled } = rig();
     await tenant.apply(guest('client', { on: 'a', ...attachedTo('front') }), guest('vm', SERVER));
     const [client, before] = await Promise.all([tenant.logIn('client'), tenant.logIn('vm')]);
-    const identity = 'ip -o address show eth0 | cut -d" " -f7; cat /sys/class/net/eth0/address';
+    // The link-local address appears when the guest's kernel pleases.
+    const identity =
+      'ip -o address show eth0 | grep -v fe80 | cut -d" " -f7; cat /sys/class/net/eth0/address';
     const addresses = await before.run(identity);
     await before.run(`${WRITE}; (nc -l -p 7 -e cat &)`);
     await eventually(async () => expect(await before.run('netstat -ltn')).toContain(':7 '));

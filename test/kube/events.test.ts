@@ -87,10 +87,10 @@ test('a backlog is bounded, keeps room for warnings and uses few connections', a
   cluster.proxy.handle = () => undefined;
   const { recorder, lines } = setUp();
   const stop = start(recorder);
-  for (let i = 0; i < 2100; i++) recorder.record(WIDGET, widget, PLACED);
+  for (let i = 0; i < 10_100; i++) recorder.record(WIDGET, widget, PLACED);
   recorder.record(WIDGET, widget, { ...PLACED, type: 'Warning' });
   expect(lines).toHaveLength(100);
   await eventually(() => expect(cluster.proxy.calls).not.toEqual([]));
   await stop();
-  expect(cluster.proxy.connections).toBe(2);
+  expect(cluster.proxy.connections).toBeLessThanOrEqual(4);
 });

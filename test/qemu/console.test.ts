@@ -35,6 +35,7 @@ it('joins pipes to a guest, bounds its flood, and leaves when its VMM ends', asy
     name: 'default/web',
     read: (query, signal) => rig.client.readConsole(rig.sled, instance, query, signal),
     write: (input, signal) => rig.client.writeConsole(rig.sled, instance, input, signal),
+    follow: () => Promise.resolve({ kind: 'gone' }),
   };
   const session = () => {
     const io = { stdin: new PassThrough(), stdout: new PassThrough(), stderr: new PassThrough() };

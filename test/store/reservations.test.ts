@@ -6,7 +6,7 @@ const { ours } = useStores();
 const GiB = 1024;
 const nvme = (size: number) => [{ name: 'nvme', sizeMiB: size * GiB }];
 const root = (size: string) => [{ name: 'root', size, class: 'Local' as const }];
-const reserved = { kind: 'reserved' };
+const reserved = expect.objectContaining({ kind: 'reserved' });
 
 test('P5: usage equals live reservations through a failed launch, a retry and a stop', async () => {
   await ours.addSled('a', { pools: nvme(100), vmmOverheadMiB: 64 });
