@@ -8,7 +8,8 @@ import { cpuSeconds, type Tally } from './proc.js';
 
 const WRITE = /^(POST|PUT|PATCH|APPLY|DELETE\w*) (?!leases$)/;
 const QUIET_MS = 1500;
-const MOST_LOOKS = 40;
+/** The Events of the largest burst can take minutes. */
+const MOST_LOOKS = 200;
 const LEAST_SHOWN = 0.005;
 
 export interface Window {
