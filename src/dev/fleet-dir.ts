@@ -85,7 +85,7 @@ export type DevInfo = z.infer<typeof devInfoSchema>;
 export async function readDevInfo(dir: string): Promise<DevInfo> {
   const paths = fleetPaths(dir);
   const { data: info } = devInfoSchema.safeParse(await readJson(paths.info));
-  if (info !== undefined && (info.pid === undefined || (await isRunning(info.pid)))) return info;
+  if (info !== undefined && (info.pid === undefined || isRunning(info.pid))) return info;
   throw new UserError(
     `No local fleet is running in ${paths.dir}. Start one with \`npm start\` or ` +
       '`sledyard dev` and wait until it is ready, or name the folder of another with --dir.',

@@ -3,9 +3,10 @@
 // Each contender adds a file named after itself to the lock's folder, and then lists the folder. It
 // holds the lock if no other file names a live process; otherwise it withdraws. Of two contenders
 // at least one sees the other, and no file is ever taken over, so they cannot both win.
-import { mkdir, readdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { codeOf } from '../util/errors.js';
+import { startTimeOf } from '../util/processes.js';
 import { backoffMs, sleep } from '../util/time.js';
 
 export type LockResult =
@@ -16,7 +17,7 @@ const ATTEMPTS = 4;
 
 export async function tryLock(dir: string): Promise<LockResult> {
   await mkdir(dir, { recursive: true });
-  const name = `${process.pid}-${(await startTime(process.pid)) ?? 0}`;
+  const name = `${process.pid}-${startTime(process.pid) ?? 0}`;
   const release = (): Promise<void> => rm(join(dir, name), { force: true });
   for (let attempt = 1; ; attempt++) {
     await writeFile(join(dir, name), '');
@@ -29,27 +30,24 @@ export async function tryLock(dir: string): Promise<LockResult> {
   }
 }
 
-export async function isRunning(pid: number): Promise<boolean> {
-  return (await startTime(pid)) !== undefined;
+export function isRunning(pid: number): boolean {
+  return startTime(pid) !== undefined;
 }
 
 async function findRival(dir: string, ownName: string): Promise<number | undefined> {
   for (const name of await readdir(dir)) {
     const [, pid, started] = /^(\d+)-(\d+)$/.exec(name) ?? [];
     if (name === ownName || pid === undefined) continue;
-    if ((await startTime(Number(pid))) === started) return Number(pid);
+    if (startTime(Number(pid)) === started) return Number(pid);
     await rm(join(dir, name), { force: true });
   }
   return undefined;
 }
 
 /** Tells a process from a later one with the same id. Undefined once it has ended. */
-async function startTime(pid: number): Promise<string | undefined> {
-  if (process.platform !== 'linux') return takesSignals(pid) ? '0' : undefined;
-  const stat = await readFile(`/proc/${pid}/stat`, 'utf8').catch(() => undefined);
-  // After the command's name, proc(5) lists the state first and the start time twentieth.
-  const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ');
-  return fields?.[0] === 'Z' ? undefined : fields?.[19];
+function startTime(pid: number): string | undefined {
+  if (process.platform === 'linux') return startTimeOf(pid);
+  return takesSignals(pid) ? '0' : undefined;
 }
 
 function takesSignals(pid: number): boolean {

@@ -9,9 +9,8 @@ export async function descendantsOf(root: number): Promise<number[]> {
   return under(root);
 }
 
-export async function stillRunning(pids: number[]): Promise<number[]> {
-  const running = await Promise.all(pids.map(isRunning));
-  return pids.filter((_, index) => running[index]);
+export function stillRunning(pids: number[]): number[] {
+  return pids.filter(isRunning);
 }
 
 /** Empty for a process that has ended. */

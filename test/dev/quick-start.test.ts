@@ -131,7 +131,7 @@ test('after Ctrl-C the same folder resumes as the user left it, on the same port
   const children = [...(await dev.children()).keys()];
 
   expect(await dev.pressCtrlC()).toBe(0);
-  expect(await stillRunning(children)).toEqual([]);
+  expect(stillRunning(children)).toEqual([]);
   expect(await exists(fleetPaths(dir).info)).toBe(false);
 
   fleet = await bench.start(dir);
@@ -146,7 +146,7 @@ test('SIGKILL takes the children along', async () => {
   const children = [...(await fleet.dev.children()).keys()];
   expect(children.length).toBeGreaterThan(4);
   await fleet.dev.kill('SIGKILL');
-  await eventually(async () => expect(await stillRunning(children)).toEqual([]));
+  await eventually(() => expect(stillRunning(children)).toEqual([]));
 });
 
 test('a killed fleet resumes, and its sleds follow an agent whose port was taken', async () => {
@@ -170,6 +170,6 @@ test('when a part dies, the fleet says which, stops the rest and fails', async (
   process.kill((await fleet.dev.child(/main\.js agent/)).pid, 'SIGKILL');
   expect(await fleet.dev.exitCode).toBe(1);
   expect(fleet.dev.output).toContain('agent was ended by SIGKILL');
-  expect(await stillRunning(children)).toEqual([]);
+  expect(stillRunning(children)).toEqual([]);
   expect(await exists(fleetPaths(dir).info)).toBe(false);
 });

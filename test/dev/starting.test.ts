@@ -46,7 +46,7 @@ test.each([
   const children = [...(await dev.children()).keys()];
   await dev.kill(signal);
   expect(dev.output).toContain('Stopping the fleet');
-  await eventually(async () => expect(await stillRunning(children)).toEqual([]));
+  await eventually(() => expect(stillRunning(children)).toEqual([]));
 });
 
 test('a fleet waits for the build of another, and takes it over when that one stops', async () => {
@@ -72,7 +72,7 @@ test('a first start can be interrupted at each stage, and the next one completes
     await eventually(() => dev.child(stage), 60_000).catch(() => expect.fail(dev.output));
     const children = [...(await dev.children()).keys()];
     expect(await dev.pressCtrlC(), dev.output).toBe(0);
-    await eventually(async () => expect(await stillRunning(children)).toEqual([]));
+    await eventually(() => expect(stillRunning(children)).toEqual([]));
     expect(await exists(fleetPaths(dir).info)).toBe(false);
   }
   expect((await bench.start(dir)).dev.output).toMatch(/^web-2 +Running/m);

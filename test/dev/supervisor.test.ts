@@ -97,5 +97,5 @@ test('services stop in the reverse of the order in which they started', async ()
 test('a service that ignores the request to stop is killed', async () => {
   await supervisor.start(service('web', "process.on('SIGTERM', () => {})"));
   await supervisor.stop();
-  expect(await isRunning(pid)).toBe(false);
+  expect(isRunning(pid)).toBe(false);
 });

@@ -118,7 +118,7 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     const processes = [...(await first.dev.children()).keys()];
     expect(processes).toEqual(expect.arrayContaining(await qemus()));
     expect(await first.dev.pressCtrlC()).toBe(0);
-    expect(await stillRunning(processes)).toEqual([]);
+    expect(stillRunning(processes)).toEqual([]);
     const namespaces = first.info.sleds![0]!.netns.replace(/-1$/, '');
     expect(await shell('ip netns list')).not.toContain(namespaces);
 
@@ -130,7 +130,7 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     await second.dev.kill('SIGKILL');
 
     const third = await start();
-    expect(await stillRunning(orphans)).toEqual([]);
+    expect(stillRunning(orphans)).toEqual([]);
     await allRun(third);
     await prints('db-0', 'boot number 3 ');
     expect(await third.dev.pressCtrlC()).toBe(0);
