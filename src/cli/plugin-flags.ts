@@ -1,9 +1,7 @@
 // kubectl passes a plugin its arguments unread, so the plugin has to know kubectl's flags itself.
 import { type Command, Option } from 'commander';
+import { LONGEST_TIMER_MS } from '../util/time.js';
 import { parseDuration } from './options.js';
-
-/** The longest that Node's timers can wait: 24 days. */
-const NO_LIMIT_MS = 2 ** 31 - 1;
 
 const SWITCH_WITH_VALUE =
   /^(--wait|--cancel|--dry-run|--all|--all-namespaces|-A|--recursive|-R|--insecure-skip-tls-verify)=(true|false)$/i;
@@ -36,7 +34,7 @@ export function addKubectlFlags(program: Command): void {
 /** Read as milliseconds. As in kubectl, a bare number counts seconds, and 0 sets no limit. */
 export function timeoutFlag(name: string, description: string, initial: string): Option {
   const parse = (text: string): number =>
-    parseDuration(/^\d+$/.test(text) ? `${text}s` : text) || NO_LIMIT_MS;
+    parseDuration(/^\d+$/.test(text) ? `${text}s` : text) || LONGEST_TIMER_MS;
   return new Option(`${name} <duration>`, `${description}; 0 for no limit`)
     .argParser(parse)
     .default(parse(initial), initial);

@@ -2,13 +2,11 @@
 import { setMaxListeners } from 'node:events';
 import { messageOf } from '../util/errors.js';
 import type { Logger } from '../util/log.js';
-import { aborted, backoffMs } from '../util/time.js';
+import { aborted, backoffMs, LONGEST_TIMER_MS } from '../util/time.js';
 import { isConflict } from './errors.js';
 import type { KubeMetrics, QueueMetrics, QueueState, ReconcileOutcome } from './metrics.js';
 
 const RETRY_BACKOFF = { firstMs: 20, maxMs: 10_000 };
-/** Node fires a longer timer at once. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export interface ReconcileResult {
   readonly requeueAfterMs?: number | undefined;

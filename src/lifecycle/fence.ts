@@ -7,7 +7,6 @@
 // A fence lasts until the agent answers and has stopped all that was written off.
 import { digestOf } from '../api/digest.js';
 import { FENCED_ANNOTATION, OUT_OF_SERVICE_TAINT } from '../api/sled.js';
-
 import type { SledRecord, SledSettings } from './sled.js';
 import { no, unknown, type Verdict, yes } from './verdict.js';
 

@@ -8,7 +8,6 @@ import {
   type OpenSubnet,
 } from '../ipam/allocate.js';
 import { Book } from '../ipam/book.js';
-
 import { familiesOf } from '../ipam/layout.js';
 import type { InstanceRecord } from '../lifecycle/record.js';
 import { groupBy, sum, unique } from '../util/collections.js';

@@ -1,5 +1,4 @@
 import type { InstanceSpec } from '../../api/instance.js';
-
 import { isBehindSpent } from '../../lifecycle/move.js';
 import { isArriving, nextStep, type Step } from '../../lifecycle/next-step.js';
 import { isWrittenOff, type VmmRecord } from '../../lifecycle/record.js';
@@ -8,7 +7,6 @@ import { demandOf } from '../../lifecycle/vmm-config.js';
 import type { RestartResult } from '../auto-restart.js';
 import { isDeleting } from '../objects.js';
 import type { Placement } from '../placer.js';
-
 import { mayStart, userDataFor } from './holds.js';
 import { driveMove } from './move.js';
 import {
