@@ -77,9 +77,7 @@ describe('a drain', () => {
   it('is cancelled by setting the policy back', async () => {
     const operator = await startOperator(fleet, { watchInterval: NEVER_MS });
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
 
     await scene.setPolicy('InService');
 
@@ -116,6 +114,7 @@ describe('an instance that cannot move keeps running, and it and its sled say wh
     await startOperator(fleet, { watchInterval: NEVER_MS });
     const scene = await twoSleds(fleet);
     await scene.patch('sled', scene.spare, { spec: { capacity: { cpus: 0 } } });
+    await scene.until('sled', scene.spare, { capacity: { cpus: 0 } });
     await expectBlocked(scene, 'NoSledFits', '1 lacks CPUs');
 
     await scene.patch('sled', scene.spare, { spec: { capacity: { cpus: 1 } } });

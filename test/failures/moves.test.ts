@@ -25,7 +25,8 @@ describe('a move that fails', () => {
         Moving: saying('MigrationFailed', `Its move to sled ${scene.spare} failed`),
       });
       await scene.charged(1, 0);
-      expect(await scene.executing()).toEqual([scene.sled]);
+      // Each further try may pause the guest for a moment.
+      await eventually(async () => expect(await scene.executing()).toEqual([scene.sled]));
       expect(
         await operator.metric('sledyard_migrations_total', { result: 'failed' }),
       ).toBeGreaterThan(0);
@@ -38,9 +39,7 @@ describe('a move that fails', () => {
   it('goes to another sled while its first receiver is silent', async () => {
     await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     await fleet.sim.partition(scene.spare);
     await scene.until('instance', 'vm', { state: 'Running' });
 
@@ -58,9 +57,7 @@ describe('a move that fails', () => {
   it('by a crash of the guest ends in an ordinary restart, once the receiver has let go of the disks', async () => {
     const operator = await startOperator(fleet, { watchInterval: NEVER_MS });
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     let isSlow = true;
     intercept(operator.agents, 'releaseVmm', async (proceed, { name }) =>
       isSlow && name === scene.spare ? { gone: false } : proceed(),
@@ -78,9 +75,7 @@ describe('a move that fails', () => {
   it('M2: after the instance was deleted leaves both sleds empty', async () => {
     const operator = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     const cancel = pause('before', operator.agents, 'cancelSend');
 
     await scene.startDeleting('instance', 'vm');
@@ -98,13 +93,10 @@ describe('the operator', () => {
   it('is not needed to finish a move, and its successor takes note', async () => {
     const first = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     await first.stop();
 
-    await fleet.sim.heal(scene.sled);
-    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await scene.letHandOver();
 
     await startOperator(fleet);
     await scene.runsOn(scene.spare);
@@ -136,15 +128,12 @@ describe('the operator', () => {
   it('loses no guest by a cancel that comes after the handover', async () => {
     const operator = await startOperator(fleet, { watchInterval: NEVER_MS });
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     const cancel = pause('before', operator.agents, 'cancelSend');
     await scene.setPolicy('InService');
     await cancel.reached();
 
-    await fleet.sim.heal(scene.sled);
-    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await scene.letHandOver();
     cancel.resume();
 
     await scene.runsOn(scene.spare);
@@ -154,12 +143,9 @@ describe('the operator', () => {
   it('starts no second copy if a restore has lost the move', async () => {
     const first = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     await first.stop();
-    await fleet.sim.heal(scene.sled);
-    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await scene.letHandOver();
     await fleet.query(`DELETE FROM vmms WHERE moved_from = $1`, [scene.sled]);
 
     const second = await startOperator(fleet);
@@ -215,12 +201,9 @@ describe("a guest's own shutdown", () => {
   it('is honoured if it came before the operator knew of the handover', async () => {
     const first = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     await first.stop();
-    await fleet.sim.heal(scene.sled);
-    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await scene.letHandOver();
     await fleet.sim.guestShutdown({ namespace: scene.namespace, name: 'vm' });
 
     await startOperator(fleet);
@@ -234,9 +217,7 @@ describe('a sender that is fenced in mid-move', () => {
   it('leaves its guest to an ordinary restart if it had not handed over', async () => {
     await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
 
     await fleet.sim.powerOff(scene.sled);
     await scene.mark('off');
@@ -253,12 +234,9 @@ describe('a sender that is fenced in mid-move', () => {
   it('does not cost a guest that it had handed over unheard', async () => {
     const first = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    await fleet.sim.setFaults(scene.sled, { holdSends: true });
-    await scene.drain();
-    await scene.sending();
+    await scene.holdInMidMove();
     await first.stop();
-    await fleet.sim.heal(scene.sled);
-    await eventually(async () => expect(await scene.executing()).toEqual([scene.spare]));
+    await scene.letHandOver();
     await fleet.sim.powerOff(scene.sled);
     await scene.mark('off');
 

@@ -21,6 +21,11 @@ export async function twoSleds(fleet: ReturnType<typeof useFleet>, spec: object 
   await scene.addSpare();
   const setPolicy = (policy: string, name = scene.sled) =>
     scene.patch('sled', name, { spec: { policy } });
+  /** The sleds on which the guest really executes. */
+  const executing = async () =>
+    (await fleet.sim.launches())
+      .filter(({ launch }) => launch.instance.namespace === scene.namespace)
+      .map(({ sled }) => sled);
 
   return {
     ...scene,
@@ -30,22 +35,28 @@ export async function twoSleds(fleet: ReturnType<typeof useFleet>, spec: object 
     mark: (value: string | null, name = scene.sled) =>
       scene.patch('sled', name, { metadata: { annotations: { 'sledyard.io/fenced': value } } }),
     runsOn: (sled: string) => scene.until('instance', 'vm', { state: 'Running', sled }),
-    /** Waits until the sender's agent has taken up the move. */
-    sending: () =>
-      eventually(async () => {
+    /** Drains the sled, and waits until its agent has taken up a move that it cannot finish. */
+    async holdInMidMove() {
+      await fleet.sim.setFaults(scene.sled, { holdSends: true });
+      await setPolicy('Draining');
+      await eventually(async () => {
         const rows = await fleet.query(`SELECT details FROM vmms WHERE id = $1`, [before.vmm]);
         expect(rows[0].details.outgoing).toMatchObject({ state: 'sending' });
-      }),
+      });
+      // Else a later wait for `Running` could be met by the status from before the move.
+      await scene.until('instance', 'vm', { state: 'Migrating', targetSled: scene.spare });
+    },
+    /** Lets a held move go on, until the guest executes on the spare. It needs no operator. */
+    async letHandOver() {
+      await fleet.sim.heal(scene.sled);
+      await eventually(async () => expect(await executing()).toEqual([scene.spare]));
+    },
     /** Waits until the two sleds are charged for this many CPUs. */
     charged: (...cpus: [number, number]) =>
       eventually(async () => {
         const booked = await Promise.all([scene.sled, scene.spare].map((s) => scene.booked(s)));
         expect(booked.map((one) => [one.cpus, one.vmms.length])).toEqual(cpus.map((n) => [n, n]));
       }),
-    /** The sleds on which the guest really executes. */
-    executing: async () =>
-      (await fleet.sim.launches())
-        .filter(({ launch }) => launch.instance.namespace === scene.namespace)
-        .map(({ sled }) => sled),
+    executing,
   };
 }
