@@ -8,7 +8,7 @@ import { type Demand, type Group, groupKey, type SledLoad, type Snapshot } from 
 /** The demand's groups that exist, less its own reservation, and the names of those that do not. */
 export function groupsOf(
   snapshot: Snapshot,
-  demand: Demand,
+  demand: Pick<Demand, 'namespace' | 'groups' | 'move'>,
 ): { groups: Group[]; missing: string[] } {
   const groups: Group[] = [];
   const missing: string[] = [];

@@ -12,6 +12,7 @@ import {
   type Snapshot,
 } from './model.js';
 import { obstacleAt } from './obstacles.js';
+import { setLoad } from './ranking.js';
 
 /** Which check failed: the sled's space or policy, a ban, a requirement, or pool space. */
 export type Refusal = 'sled' | 'banned' | 'required' | 'pool';
@@ -24,22 +25,25 @@ export function check(snapshot: Snapshot, demand: Demand, choice: Choice): Refus
   if (banningGroup(sled, groups)) return 'banned';
   if (missing.length > 0 || unmetRequirement(sled, groups)) return 'required';
 
-  const fits = (name: string): boolean => {
+  for (const name of choice.pools.values()) {
     const pool = sled.pools.find((candidate) => candidate.name === name);
-    if (!pool || pool.sizeMiB === 0) return false;
-    return growthIn(pool, demand, choice) <= Math.max(0, pool.sizeMiB - pool.usedMiB);
-  };
-  return [...choice.pools.values()].every(fits) ? undefined : 'pool';
+    if (!pool || pool.sizeMiB === 0) return 'pool';
+    if (growthIn(pool, demand, choice) > Math.max(0, pool.sizeMiB - pool.usedMiB)) return 'pool';
+  }
+  return undefined;
 }
 
 /** Books a choice into the snapshot, so that the rest of the batch sees it. Returns the sled. */
 export function charge(snapshot: Snapshot, demand: Demand, choice: Choice): SledLoad {
   const sled = sledById(snapshot, choice.sledId);
   if (!sled) throw new Error(`sled ${choice.sledId} is not in the snapshot`);
-  sled.usedCpus += demand.cpus;
-  sled.usedMemoryMiB += memoryCharge(sled, demand);
+  setLoad(snapshot, sled, {
+    usedCpus: sled.usedCpus + demand.cpus,
+    usedMemoryMiB: sled.usedMemoryMiB + memoryCharge(sled, demand),
+  });
   for (const pool of sled.pools) pool.usedMiB += growthIn(pool, demand, choice);
-  for (const group of groupsOf(snapshot, { ...demand, move: undefined }).groups) {
+  for (const group of groupsOf(snapshot, { namespace: demand.namespace, groups: demand.groups })
+    .groups) {
     const domain = domainOf(sled, group);
     if (domain !== undefined) group.peers.set(domain, (group.peers.get(domain) ?? 0) + 1);
   }

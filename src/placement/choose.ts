@@ -13,6 +13,7 @@ import {
 } from './model.js';
 import { obstacleAt } from './obstacles.js';
 import { matchPools } from './pools.js';
+import { ranked } from './ranking.js';
 
 /**
  * Chooses a sled and pools for one instance, or says why there is none.
@@ -29,30 +30,31 @@ export function choose(
   const hopeless = explainLostDisks(snapshot, demand) ?? explainMissingGroups(demand, missing);
   return (
     hopeless ??
-    bestOf(snapshot.sleds, demand, groups, strategy) ??
+    bestOf(ranked(snapshot, strategy), demand, groups) ??
     explainNoSled(snapshot.sleds, demand, groups)
   );
 }
 
+/** Of sleds that stand equally well, the first wins. */
 function bestOf(
   sleds: readonly SledLoad[],
   demand: Demand,
   groups: readonly Group[],
-  strategy: Strategy,
 ): Choice | undefined {
   const soft = groups.filter(({ policy }) => policy === 'Allow');
   const avoid = demand.move?.avoid ?? [];
-  const isPlain = soft.length === 0 && avoid.length === 0;
+  const hasFriends = soft.some(({ type, peers }) => type === 'Affinity' && peers.size > 0);
+  const ideal = { avoided: -1, tier: hasFriends ? -1 : 0, rivals: 0 };
   let best: { rank: Rank; choice: Choice } | undefined;
   for (const sled of sleds) {
-    const load = loadOf(sled, strategy);
-    // The rules are put only to sleds that would win, and the dearest last.
-    if (isPlain && best && !isAhead(load, sled.name, best.rank)) continue;
     const { tier, rivals } = standing(sled, soft);
-    const rank = { avoided: avoid.indexOf(sled.name), tier, rivals, load, name: sled.name };
+    const rank = { avoided: avoid.indexOf(sled.name), tier, rivals };
+    // The rules are put only to sleds that would win, and the dearest last.
     if ((best && !outranks(rank, best.rank)) || !isAllowed(sled, demand, groups)) continue;
     const pools = matchPools(sled.pools, demand);
-    if (pools) best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
+    if (!pools) continue;
+    best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
+    if (!outranks(ideal, rank)) break;
   }
   return best?.choice;
 }
@@ -73,14 +75,6 @@ interface Rank {
   readonly avoided: number;
   readonly tier: number;
   readonly rivals: number;
-  readonly load: number;
-  readonly name: string;
-}
-
-/** A sled is as loaded as its scarcer resource. The lower, the more the strategy favours it. */
-function loadOf(sled: SledLoad, strategy: Strategy): number {
-  const load = Math.max(sled.usedCpus / sled.cpus, sled.usedMemoryMiB / sled.memoryMiB);
-  return strategy === 'spread' ? load : -load;
 }
 
 function isAllowed(sled: SledLoad, demand: Demand, groups: readonly Group[]): boolean {
@@ -92,10 +86,5 @@ function isAllowed(sled: SledLoad, demand: Demand, groups: readonly Group[]): bo
 }
 
 function outranks(a: Rank, b: Rank): boolean {
-  const order = a.avoided - b.avoided || a.tier - b.tier || a.rivals - b.rivals;
-  return order === 0 ? isAhead(a.load, a.name, b) : order < 0;
-}
-
-function isAhead(load: number, name: string, other: Rank): boolean {
-  return load === other.load ? name < other.name : load < other.load;
+  return (a.avoided - b.avoided || a.tier - b.tier || a.rivals - b.rivals) < 0;
 }

@@ -32,8 +32,9 @@ export interface SledLoad {
   readonly accelerator?: string;
   readonly accepts?: Accepts;
   readonly hasTunnel?: boolean;
-  usedCpus: number;
-  usedMemoryMiB: number;
+  /** These two change through `setLoad`. */
+  readonly usedCpus: number;
+  readonly usedMemoryMiB: number;
 }
 
 export interface Group extends AffinityGroupSpec {

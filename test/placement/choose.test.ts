@@ -25,7 +25,8 @@ const anySled = fc.record({
   policy: mostly('InService', 'NoProvision', 'Draining', 'Expunged'),
   deleting: mostly(false, true),
   reachable: mostly(true, false),
-  cpus: fc.constantFrom(4, 8),
+  // A sled has no capacity until its first check.
+  cpus: fc.constantFrom(4, 4, 8, 8, 0),
   usedCpus: fc.constantFrom(0, 1, 2, 5),
   memoryMiB: fc.constantFrom(4 * GiB, 8 * GiB),
   usedMemoryMiB: fc.constantFrom(0, GiB, 2 * GiB),
@@ -163,6 +164,19 @@ test('Local disks pin an instance to their sled, however loaded', () => {
   const snapshot = snapshotOf([sled('a', { pools }), sled('b', { pools, usedCpus: 12 })]);
   const root = { name: 'root', sizeMiB: 5, existing: { sled: 'b', pool: 'nvme', sizeMiB: 5 } };
   expect(choose(snapshot, demand({ disks: [root] }), 'spread')).toMatchObject({ sledId: 'b' });
+});
+
+test('a move tries the sleds on which it has failed last, the latest failure last of all', () => {
+  const accepts = { machines: ['q35'], cpuModels: ['Westmere'] };
+  const platform = { accelerator: 'sim', machine: 'q35', cpuModel: 'Westmere' };
+  const loads = { from: 0, a: 0, b: 1, c: 2 };
+  const snapshot = snapshotOf(
+    Object.entries(loads).map(([name, usedCpus]) => sled(name, { accepts, usedCpus })),
+  );
+  const choices = [[], ['a'], ['a', 'b'], ['b', 'c', 'a']].map((avoid) =>
+    choose(snapshot, demand({ move: { from: 'from', platform, avoid } }), 'spread'),
+  );
+  expect(choices).toMatchObject(['a', 'b', 'c', 'b'].map((sledId) => ({ sledId })));
 });
 
 test('a topology key such as "constructor" is a label like any other', () => {

@@ -5,6 +5,7 @@ import type { Sled } from '../../api/sled.js';
 import type { DiskRecord, InstanceRecord } from '../../lifecycle/record.js';
 import { domainOf } from '../../placement/affinity.js';
 import { type Group, groupKey, type SledLoad, type Snapshot } from '../../placement/model.js';
+import { setLoad } from '../../placement/ranking.js';
 import { keyBy, unique } from '../../util/collections.js';
 import { conditionOf, keyOf, loadOf } from '../objects.js';
 import { afterApply, type World } from './world.js';
@@ -103,8 +104,10 @@ export function release(snapshot: Snapshot, live: Instance, next: Instance): voi
 /** Gives back one reservation of `live`, which counts in the groups of `next`. */
 export function vacate(snapshot: Snapshot, sled: SledLoad, live: Instance, next = live): void {
   const memoryMiB = parseMiB(live.spec.memory) + sled.vmmOverheadMiB;
-  sled.usedCpus = Math.max(0, sled.usedCpus - live.spec.cpus);
-  sled.usedMemoryMiB = Math.max(0, sled.usedMemoryMiB - memoryMiB);
+  setLoad(snapshot, sled, {
+    usedCpus: Math.max(0, sled.usedCpus - live.spec.cpus),
+    usedMemoryMiB: Math.max(0, sled.usedMemoryMiB - memoryMiB),
+  });
   countPeer(snapshot, next, sled, -1);
 }
 
