@@ -97,5 +97,5 @@ function decide(
     return [];
   }
   charge(snapshot, request.demand, choice);
-  return [{ ...request, choice, attempt }];
+  return [{ choice, attempt, ...request }];
 }

@@ -12,15 +12,15 @@ export function afterReservation(
     record.disks.some((held) => held.id === disk.id && held.sizeMiB === disk.sizeMiB),
   );
   if (record.vmm || !keepsItsDisks) return undefined;
-  return {
-    ...record,
+  // A spread that gains properties would give each record a hidden class of its own.
+  return Object.assign({}, record, {
     version: record.version + 1,
     startRequested: false,
     failedMoves: undefined,
     restarts: record.restarts + (restartTime ? 1 : 0),
     lastRestart: restartTime ?? record.lastRestart,
     vmm: { id, host, config, state: 'reserved', generation: -1 },
-  };
+  } satisfies Partial<InstanceRecord>);
 }
 
 /** `version` is the one that storing the report left. */

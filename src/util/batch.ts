@@ -19,7 +19,7 @@ interface Waiter<Item, Result> {
  */
 export function batched<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,
-  { failsAll, maxSize = 500 }: BatchOptions,
+  { failsAll, maxSize = 512 }: BatchOptions,
 ): (item: Item) => Promise<Result> {
   const waiting: Waiter<Item, Result>[] = [];
   let draining = false;

@@ -46,6 +46,13 @@ test('so is a record whose interfaces were given, changed and taken away', async
   }
 });
 
+test('so is that of a first start without disks', async () => {
+  await ours.addSled('a');
+  const instance = await ours.addInstance('vm');
+  const placements = await ours.place(instance);
+  expect(placements).toEqual([{ kind: 'reserved', record: await ours.record(instance) }]);
+});
+
 test('so is that of a restart on the disks that it has, and then of each report', async () => {
   const pools = [{ name: 'nvme', sizeMiB: 10_240 }];
   await ours.addSled('a', { pools, tunnelAddress: '192.0.2.1', labels: { zone: 'one' } });
