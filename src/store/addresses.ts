@@ -66,12 +66,14 @@ export async function allocateAddresses(
   if (changes.length > 0) {
     // The subnet's row goes first, so that a lost race shows as contention. That is retried
     // patiently, while a duplicate key in `interfaces` soon counts as a fault.
-    await writeBooks(tx, [...subnets.values()], before);
-    await writeInterfaces(tx, changes);
-    await bumpVersions(
-      tx,
-      changes.map(({ record }) => record.id),
-    );
+    await Promise.all([
+      writeBooks(tx, [...subnets.values()], before),
+      writeInterfaces(tx, changes),
+      bumpVersions(
+        tx,
+        changes.map(({ record }) => record.id),
+      ),
+    ]);
   }
   const shapes = new Map(records.map((record) => [record.id, shapeOf(record)]));
   const outcomes = new Map(
@@ -84,7 +86,7 @@ export async function allocateAddresses(
         ...one,
       }));
       const record = { ...write.record, version: write.record.version + 1, interfaces };
-      return [write, { ...allocation, record }];
+      return [write, { record, ...allocation }];
     }),
   );
   return writes.map((write) => outcomes.get(write) ?? { kind: 'stale' });
@@ -153,7 +155,7 @@ export async function writeInterfaces(
     await tx.run(sql`DELETE FROM interfaces WHERE instance_id = ANY (${edited}::UUID[])`);
 
   const rows = changes.flatMap(({ record, interfaces }) =>
-    interfaces.map((one, slot) => ({ ...one, slot, instanceId: record.id })),
+    interfaces.map((one, slot) => ({ slot, instanceId: record.id, ...one })),
   );
   if (rows.length === 0) return;
   await tx.run(sql`

@@ -6,6 +6,7 @@ import { hot } from '../util/schemas.js';
 import { backoffMs, sleep } from '../util/time.js';
 import { classify, DatabaseUnavailable, isContention, isDuplicateKey } from './errors.js';
 import { type Session, sql, type Statement } from './sql.js';
+import { serializably } from './transaction.js';
 
 export interface DatabaseOptions {
   readonly url: string;
@@ -42,6 +43,7 @@ export class Database implements Session {
       connectionTimeoutMillis: Math.min(timeoutMs, 5000),
       query_timeout: timeoutMs,
       keepAlive: true,
+      pipeline: true,
     });
     // A broken connection fails its next statement. Unheard, these events would end the process.
     this.#pool.on('error', () => undefined);
@@ -127,18 +129,6 @@ function checkUrl(url: string): void {
     if (codeOf(error) === 'ERR_INVALID_URL' || error instanceof URIError)
       throw new UserError(advice);
     throw new UserError(`The database URL cannot be used: ${messageOf(error)}`);
-  }
-}
-
-async function serializably<T>(tx: Session, work: (tx: Session) => Promise<T>): Promise<T> {
-  await tx.run(sql`BEGIN ISOLATION LEVEL SERIALIZABLE`);
-  try {
-    const result = await work(tx);
-    await tx.run(sql`COMMIT`);
-    return result;
-  } catch (error) {
-    if (!(error instanceof DatabaseUnavailable)) await tx.run(sql`ROLLBACK`);
-    throw error;
   }
 }
 

@@ -55,17 +55,15 @@ export async function reserve(
   tx: Session,
   reservations: readonly Reservation[],
 ): Promise<ReservationOutcome[]> {
-  const current = await stillCurrent(tx, reservations);
-  const snapshot = await readSnapshot(
-    tx,
-    current.map(({ demand }) => demand),
-    unique(current.map(({ choice }) => choice.sledId)),
-  );
-
-  const moves = await countMoves(
-    tx,
-    current.flatMap(({ demand }) => demand.move?.from ?? []),
-  );
+  const demands = reservations.map(({ demand }) => demand);
+  const [current, snapshot, moves] = await Promise.all([
+    stillCurrent(tx, reservations),
+    readSnapshot(tx, demands, unique(reservations.map(({ choice }) => choice.sledId))),
+    countMoves(
+      tx,
+      demands.flatMap(({ move }) => move?.from ?? []),
+    ),
+  ]);
 
   const outcomes = new Map<Reservation, ReservationOutcome>();
   const grants: (Grant & { reservation: Reservation })[] = [];
@@ -90,8 +88,7 @@ export async function reserve(
   }
 
   if (grants.length > 0) {
-    const hosts = await writeUsage(tx, [...charged]);
-    await writeGrants(tx, grants);
+    const [hosts] = await Promise.all([writeUsage(tx, [...charged]), writeGrants(tx, grants)]);
     for (const { reservation, sled, vmmId: id, config } of grants) {
       const host = hosts.get(sled.id);
       const record =
@@ -133,19 +130,21 @@ async function writeGrants(
   grants: readonly (Grant & { reservation: Reservation })[],
 ): Promise<void> {
   const reservations = grants.map(({ reservation }) => reservation);
-  await writeVmms(tx, grants);
-  await writeDisks(
-    tx,
-    grants.map(({ reservation: { record }, config, sled }) => ({ record, config, sled })),
-  );
-  await markServed(
-    tx,
-    reservations.filter(({ demand }) => !demand.move),
-  );
-  await bumpVersions(
-    tx,
-    reservations.flatMap(({ demand, record }) => (demand.move ? record.id : [])),
-  );
+  await Promise.all([
+    writeVmms(tx, grants),
+    writeDisks(
+      tx,
+      grants.map(({ reservation: { record }, config, sled }) => ({ record, config, sled })),
+    ),
+    markServed(
+      tx,
+      reservations.filter(({ demand }) => !demand.move),
+    ),
+    bumpVersions(
+      tx,
+      reservations.flatMap(({ demand, record }) => (demand.move ? record.id : [])),
+    ),
+  ]);
 }
 
 const Contact = z.object({

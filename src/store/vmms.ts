@@ -83,7 +83,18 @@ export async function recordSightings(
   });
   if (news.size === 0) return outcomes;
 
-  const versions = await writeNews(tx, [...news.values()]);
+  const all = [...news.values()];
+  const [, versions] = await Promise.all([
+    writeReports(
+      tx,
+      all.map(({ report }) => report),
+    ),
+    noteInInstances(tx, all),
+    markDisksUsed(
+      tx,
+      all.flatMap(({ instanceId, report }) => (hasRun(report) ? instanceId : [])),
+    ),
+  ]);
   const changes = groupBy(outcomes, (outcome) => outcome?.isNews && outcome.instanceId);
   return outcomes.map((outcome) =>
     outcome?.isNews && changes.get(outcome.instanceId)?.length === 1
@@ -92,9 +103,7 @@ export async function recordSightings(
   );
 }
 
-/** Gives the new version of each instance. */
-async function writeNews(tx: Session, news: readonly News[]): Promise<Map<string, number>> {
-  const reports = news.map(({ report }) => report);
+async function writeReports(tx: Session, reports: readonly VmmReport[]): Promise<void> {
   await tx.run(sql`
     UPDATE vmms AS v SET state = w.state, generation = w.generation, progress = w.progress,
       details = coalesce(v.details, '{}'::JSONB) || w.details::JSONB
@@ -106,7 +115,10 @@ async function writeNews(tx: Session, news: readonly News[]): Promise<Map<string
       ${reports.map(detailsJson)}::TEXT[]
     ) AS w (id, state, generation, progress, details)
     WHERE v.id = w.id`);
+}
 
+/** Gives the new version of each instance. */
+async function noteInInstances(tx: Session, news: readonly News[]): Promise<Map<string, number>> {
   // Only the active VMM's end is the instance's.
   const exits = new Map<string, string | null>(news.map(({ instanceId }) => [instanceId, null]));
   for (const { instanceId, role, report } of news) {
@@ -120,10 +132,6 @@ async function writeNews(tx: Session, news: readonly News[]): Promise<Map<string
     SET version = i.version + 1, last_exit = coalesce(w.vmm_exit::JSONB, i.last_exit)
     FROM unnest(${[...exits.keys()]}::UUID[], ${[...exits.values()]}::TEXT[]) AS w (id, vmm_exit)
     WHERE i.id = w.id RETURNING i.id, i.version`,
-  );
-  await markDisksUsed(
-    tx,
-    news.flatMap(({ instanceId, report }) => (hasRun(report) ? instanceId : [])),
   );
   return new Map(versions.map(({ id, version }) => [id, version]));
 }

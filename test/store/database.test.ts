@@ -129,6 +129,63 @@ describe('retries', () => {
   });
 });
 
+describe('statements that are sent together', () => {
+  const FAILING = sql`SELECT 1 / 0`;
+
+  test('run in the order sent', async () => {
+    const totals = await direct.transaction((tx) =>
+      Promise.all([total(tx), add(tx), total(tx), add(tx, 'b'), total(tx)]),
+    );
+    expect(totals).toEqual([0, 1, 1, 1, 2]);
+  });
+
+  test('all fail with the error of the first, which alone says whether to try again', async () => {
+    const failing = direct.transaction((tx) =>
+      Promise.all([tx.run(FAILING).catch(() => undefined), add(tx)]),
+    );
+    await expect(failing).rejects.toThrow('by zero');
+  });
+
+  test('count once after a conflict in the first of them', async () => {
+    proxy.failNext(2, { code: '40001', at: 'statement' });
+    await db.transaction((tx) => Promise.all([add(tx), add(tx, 'b')]));
+    expect(retries).toEqual(['40001', '40001']);
+    expect(await total(direct)).toBe(2);
+  });
+
+  test('are not taken for committed if the work ignores a failure', async () => {
+    const failing = direct.transaction((tx) => Promise.allSettled([add(tx), tx.run(FAILING)]));
+    await expect(failing).rejects.toThrow('by zero');
+    expect(await total(direct)).toBe(0);
+  });
+
+  test.for([
+    ['a statement', (tx: Session) => tx.run(FAILING), 'by zero'],
+    ['the work itself', () => Promise.reject(new Error('a bug')), 'a bug'],
+  ] as const)('leave no straggler to write once %s has failed', async ([, fail, message]) => {
+    let straggler: Promise<number> | undefined;
+    const failing: Promise<number> = direct.transaction((tx) => {
+      straggler = failing.catch(() => undefined).then(() => add(tx));
+      return fail(tx);
+    });
+    await expect(failing).rejects.toThrow(message);
+    await expect(straggler).rejects.toThrow(message);
+    expect(await total(direct)).toBe(0);
+  });
+
+  test('end by their deadline behind one that waits for a lock, and write nothing', async () => {
+    const hasty = open({ url: database.url, timeoutMs: 500 });
+    await eventually(() => total(hasty));
+    await direct.transaction(async (holder) => {
+      await add(holder, 'b');
+      const blocked = hasty.transaction((tx) => Promise.all([add(tx), add(tx, 'b'), add(tx)]));
+      await expect(blocked).rejects.toThrow(DatabaseUnavailable);
+    });
+    await direct.transaction(add);
+    expect(await total(direct)).toBe(2);
+  });
+});
+
 describe('outages', () => {
   test('a hung database fails statements and new connections by their deadline', async () => {
     const hasty = open({ timeoutMs: 500 });

@@ -137,14 +137,17 @@ async function connect(
   return track(tls.connect({ ...options, key: options.key, socket, host, servername }));
 }
 
-/** Passes messages both ways until either side ends. */
+/** Passes messages both ways until either side ends, a statement at a time. */
 function relay(client: net.Socket, database: net.Socket, shared: Shared): Promise<void> {
-  let inTransaction = false;
+  /** As the last answer left it: I for idle, T in a transaction, E in one that has failed. */
+  let state = 'I';
+  let answered = Promise.resolve();
+  let onAnswered = (): void => undefined;
   /** The fault whose answer is awaited. */
   let firing: Planned | undefined;
 
   function take(statement: string): Planned | undefined {
-    const at = placeOf(statement, inTransaction);
+    const at = placeOf(statement, state);
     const index = shared.planned.findIndex((fault) => fault.at === at);
     return index < 0 ? undefined : shared.planned.splice(index, 1)[0];
   }
@@ -153,6 +156,8 @@ function relay(client: net.Socket, database: net.Socket, shared: Shared): Promis
     for await (const { type, bytes } of messages(client, true)) {
       await shared.flowing;
       if (type === 'Q' || type === 'P') {
+        await answered;
+        answered = new Promise((resolve) => (onAnswered = resolve));
         const [first = '', second = ''] = bytes.toString('utf8', 5).split('\0');
         firing = take(type === 'Q' ? first : second);
       }
@@ -165,7 +170,7 @@ function relay(client: net.Socket, database: net.Socket, shared: Shared): Promis
   async function answers(): Promise<void> {
     for await (const { type, bytes } of messages(database, false)) {
       await shared.flowing;
-      if (type === 'Z') inTransaction = bytes.toString('latin1', 5) !== 'I';
+      if (type === 'Z') state = bytes.toString('latin1', 5);
       // A commit that fails by itself passes as it is, and its fault waits for the next one.
       if (firing?.at === 'commit' && type === 'E') {
         shared.planned.unshift(firing);
@@ -179,16 +184,17 @@ function relay(client: net.Socket, database: net.Socket, shared: Shared): Promis
         client.write(message('E', `SERROR\0VERROR\0C${kind}\0Minjected fault ${kind}\0\0`));
       }
       if (!firing) client.write(bytes);
+      if (type === 'Z') onAnswered();
     }
   }
 
   return Promise.race([requests(), answers()]);
 }
 
-function placeOf(statement: string, inTransaction: boolean): Fault['at'] | undefined {
+function placeOf(statement: string, state: string): Fault['at'] | undefined {
   const verb = /\w+/.exec(statement)?.[0].toUpperCase();
-  if (!inTransaction) return verb === 'SELECT' ? 'read' : undefined;
-  if (verb === 'ROLLBACK') return undefined;
+  if (state === 'I') return verb === 'SELECT' ? 'read' : undefined;
+  if (verb === 'ROLLBACK' || state === 'E') return undefined;
   return verb === 'COMMIT' ? 'commit' : 'statement';
 }
 

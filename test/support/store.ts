@@ -40,12 +40,16 @@ class ObservedDatabase extends Database {
   }
 
   override transaction<T>(work: (tx: Session) => Promise<T>) {
-    return super.transaction((tx) =>
-      work({
-        rows: (schema, statement) => this.#observe(statement, () => tx.rows(schema, statement)),
-        run: (statement) => this.#observe(statement, () => tx.run(statement)),
-      }),
-    );
+    return super.transaction((tx) => {
+      // Else statements that were sent together would overtake one that is paused.
+      let last: Promise<unknown> = Promise.resolve();
+      const inTurn = <R>(send: () => Promise<R>) => (last = last.then(send));
+      return work({
+        rows: (schema, statement) =>
+          inTurn(() => this.#observe(statement, () => tx.rows(schema, statement))),
+        run: (statement) => inTurn(() => this.#observe(statement, () => tx.run(statement))),
+      });
+    });
   }
 
   async #observe<T extends number | unknown[]>({ text }: Statement, send: () => Promise<T>) {
