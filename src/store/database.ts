@@ -10,7 +10,7 @@ import { serializably } from './transaction.js';
 
 export interface DatabaseOptions {
   readonly url: string;
-  /** How long one statement may take. */
+  /** How long the answer to a statement may take, from when it is sent. */
   readonly timeoutMs?: number;
   /** Runs on each new connection before it is used, and refuses it by throwing. */
   readonly vet?: (session: Session) => Promise<void>;

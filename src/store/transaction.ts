@@ -11,15 +11,16 @@ export async function serializably<T>(
   connection: Session,
   work: (tx: Session) => Promise<T>,
 ): Promise<T> {
-  let end: { readonly cause: unknown } | undefined;
+  let failure: { readonly cause: unknown } | undefined;
+  let isOpen = true;
   const whileOpen = async <Result>(send: () => Promise<Result>): Promise<Result> => {
     // It would run outside the transaction, and commit by itself.
-    if (end) throw end.cause;
+    if (!isOpen) throw new Error('a statement came after the end of its transaction');
     try {
       return await send();
     } catch (cause) {
       // Those behind the first to fail say only that the transaction is aborted.
-      throw (end ??= { cause }).cause;
+      throw (failure ??= { cause }).cause;
     }
   };
   const tx: Session = {
@@ -27,13 +28,14 @@ export async function serializably<T>(
     run: (statement) => whileOpen(() => connection.run(statement)),
   };
 
-  await tx.run(sql`BEGIN ISOLATION LEVEL SERIALIZABLE`);
+  await connection.run(sql`BEGIN ISOLATION LEVEL SERIALIZABLE`);
   try {
-    const result = await work(tx);
-    await tx.run(sql`COMMIT`);
+    const result = await work(tx).finally(() => (isOpen = false));
+    // COMMIT would roll back without a word.
+    if (failure) throw failure.cause;
+    await connection.run(sql`COMMIT`);
     return result;
   } catch (error) {
-    end ??= { cause: error };
     if (!(error instanceof DatabaseUnavailable)) await connection.run(sql`ROLLBACK`);
     throw error;
   }

@@ -160,17 +160,27 @@ describe('statements that are sent together', () => {
   });
 
   test.for([
-    ['a statement', (tx: Session) => tx.run(FAILING), 'by zero'],
-    ['the work itself', () => Promise.reject(new Error('a bug')), 'a bug'],
-  ] as const)('leave no straggler to write once %s has failed', async ([, fail, message]) => {
-    let straggler: Promise<number> | undefined;
-    const failing: Promise<number> = direct.transaction((tx) => {
-      straggler = failing.catch(() => undefined).then(() => add(tx));
-      return fail(tx);
-    });
-    await expect(failing).rejects.toThrow(message);
-    await expect(straggler).rejects.toThrow(message);
+    ['committed', () => Promise.resolve(0)],
+    ['failed by a statement', (tx: Session) => tx.run(FAILING)],
+    ['failed by itself', () => Promise.reject(new Error('a bug'))],
+  ] as const)('leave no straggler to write once the work has %s', async ([, work]) => {
+    let kept: Session | undefined;
+    await direct.transaction((tx) => work((kept = tx))).catch(() => undefined);
+    await expect(add(kept!)).rejects.toThrow('after the end of its transaction');
     expect(await total(direct)).toBe(0);
+  });
+
+  test('count once if the connection breaks before any is answered', async () => {
+    await db.transaction(async (tx) => {
+      const isFirstTry = retries.length === 0;
+      if (isFirstTry) proxy.hang();
+      const both = Promise.all([add(tx), add(tx, 'b')]);
+      if (isFirstTry) proxy.cut();
+      proxy.restore();
+      await both;
+    });
+    expect(retries).toHaveLength(1);
+    expect(await total(direct)).toBe(2);
   });
 
   test('end by their deadline behind one that waits for a lock, and write nothing', async () => {
