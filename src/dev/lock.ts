@@ -46,8 +46,14 @@ async function findRival(dir: string, ownName: string): Promise<number | undefin
 
 /** Tells a process from a later one with the same id. Undefined once it has ended. */
 function startTime(pid: number): string | undefined {
-  if (process.platform === 'linux') return startTimeOf(pid);
-  return takesSignals(pid) ? '0' : undefined;
+  if (process.platform !== 'linux') return takesSignals(pid) ? '0' : undefined;
+  try {
+    return startTimeOf(pid);
+  } catch (error) {
+    // /proc hides another user's process, so the id has passed on from ours.
+    if (codeOf(error) === 'EPERM' || codeOf(error) === 'EACCES') return undefined;
+    throw error;
+  }
 }
 
 function takesSignals(pid: number): boolean {
