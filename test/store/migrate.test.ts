@@ -15,8 +15,8 @@ describe('released steps', () => {
   // Databases out there have run these, and will not run them again. To change the schema, append a
   // step. At a release, raise the count to take in the new ones.
   const RELEASED = {
-    count: 20,
-    sha256: '57b62dbc1581651a5b429a76da140b1513c079bdc1f1059f65d3573cf8ffc073',
+    count: 27,
+    sha256: '8f29f181c30ef91b722c9cfa25f691c938222a863663467fc76df4b90221653b',
   };
 
   function checksum(steps: readonly Statement[]) {
