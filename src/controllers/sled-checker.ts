@@ -24,6 +24,8 @@ interface Findings {
   changes: number;
   /** VMMs that the database knows nothing of. They are left alone, for `sledyard doctor`. */
   strangers: number;
+  /** VMMs that were written off, and have yet to stop. */
+  lingering: number;
   problem?: string;
 }
 
@@ -49,7 +51,7 @@ export class SledChecker {
   async check(signal: AbortSignal): Promise<Checked | undefined> {
     const { clock, log, queues } = this.context;
     const start = clock();
-    const findings: Findings = { vmms: 0, changes: 0, strangers: 0 };
+    const findings: Findings = { vmms: 0, changes: 0, strangers: 0, lingering: 0 };
     try {
       return await this.compare(findings, signal);
     } catch (error) {
@@ -66,19 +68,20 @@ export class SledChecker {
     }
   }
 
-  /** Stores reports, and queues their instances. Returns how many were news, and how many unknown. */
+  /** Stores reports, and queues their instances. Counts what it found among them. */
   async absorb(
     target: SledTarget,
     reports: readonly VmmReport[],
     signal: AbortSignal,
-  ): Promise<Pick<Findings, 'changes' | 'strangers'>> {
-    const found = { changes: 0, strangers: 0 };
+  ): Promise<Pick<Findings, 'changes' | 'strangers' | 'lingering'>> {
+    const found = { changes: 0, strangers: 0, lingering: 0 };
     await Promise.all(
       reports.map(async (report) => {
         const outcome = await this.record(report);
         if (!outcome) {
-          if (!(await this.stopIfWrittenOff(target, report.id, signal)) && report.state !== 'ended')
-            found.strangers++;
+          if (await this.context.store.vmms.isWrittenOff(report.id)) {
+            if (!(await this.stopWriteOff(target, report.id, signal))) found.lingering++;
+          } else if (report.state !== 'ended') found.strangers++;
           return;
         }
         // Queued even if it was no news: the operator that stored it may not live to act on it.
@@ -128,14 +131,23 @@ export class SledChecker {
       await this.absorb(target, this.differences(sled, report), signal),
     );
     const { agentId, driver, capacity } = report;
+    // A new Sled on the host of a deleted one has no fence, but the same reason to wait.
+    const isReturning = findings.lingering > 0 && !holdsAnything(sled);
     const isKnown =
+      !isReturning &&
       !sled.problem &&
       openMarks(sled).length === 0 &&
       isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity]);
-    await this.storeHealth(sled, isKnown, { kind: 'answered', agentId, driver, capacity });
+    await this.storeHealth(sled, isKnown, {
+      kind: 'answered',
+      agentId,
+      driver,
+      capacity,
+      isReturning,
+    });
     this.tally.completed();
-    // Only a check can lift a fence, so the next one is not put off by a poll.
-    return isBack ? { target, cursor: report.cursor } : undefined;
+    // Only a check can end a return, so the next one is not put off by a poll.
+    return isBack && !isReturning ? { target, cursor: report.cursor } : undefined;
   }
 
   /** Bars even those that the agent does not list: a launch may still be on its way there. */
@@ -208,16 +220,6 @@ export class SledChecker {
   /** The long poll may have come to owe another meanwhile. */
   private finishAnnouncing(problem: string | undefined): void {
     if (this.announced === UNDER_WAY) this.announced = problem;
-  }
-
-  private async stopIfWrittenOff(
-    target: SledTarget,
-    id: string,
-    signal: AbortSignal,
-  ): Promise<boolean> {
-    if (!(await this.context.store.vmms.isWrittenOff(id))) return false;
-    await this.stopWriteOff(target, id, signal);
-    return true;
   }
 
   /** Returns whether it is gone. */

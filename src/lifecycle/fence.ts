@@ -19,7 +19,7 @@ export interface NodeFacts {
 
 export const NO_NODE: NodeFacts = { cordoned: false, marks: [] };
 
-/** The problem of a fenced sled whose agent is back. */
+/** The problem of a sled whose agent is back after a fence, or after an expunge. */
 export const RETURNING = {
   kind: 'returning',
   message: 'Its agent answers again, and is stopping the VMMs that were written off.',

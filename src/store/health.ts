@@ -14,6 +14,8 @@ interface Answer {
   readonly agentId: string;
   readonly driver: string;
   readonly capacity: Capacity;
+  /** It still runs VMMs that were written off under an earlier Sled, and must take no work yet. */
+  readonly isReturning?: boolean;
 }
 
 export type Health = Answer | { readonly kind: 'silent'; readonly problem: Problem };
@@ -56,7 +58,7 @@ async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Pro
   }
 
   const staysFenced = record.fenced === true && (await readWriteOffs(tx, record.id)).length > 0;
-  if (staysFenced) await writeProblem(tx, record, RETURNING);
+  if (staysFenced || answer.isReturning) await writeProblem(tx, record, RETURNING);
   if (staysFenced !== (record.fenced ?? false) || openMarks(record).length > 0) {
     await tx.run(sql`
       UPDATE sleds SET fenced = ${staysFenced || null}::BOOL, disproved_marks = marks, version = version + 1

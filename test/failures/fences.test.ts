@@ -117,6 +117,27 @@ describe('a mistaken fence', () => {
     ).toEqual([]);
   });
 
+  it('gives the host no work until its old VMM is gone, even under a new Sled', async () => {
+    const operator = await startOperator(fleet);
+    const scene = await twoSleds(fleet, { disks: [], ...NO_RESTART });
+    await scene.setPolicy('NoProvision', scene.spare);
+    await fleet.sim.partition(scene.sled);
+    await scene.mark('true');
+    await scene.until('instance', 'vm', { state: 'Failed' });
+    await scene.remove('sled', scene.sled);
+
+    await fleet.sim.setFaults(scene.sled, { partition: null, holdStops: true });
+    await scene.create(scene.sledObject());
+    await scene.until('sled', scene.sled, { Reachable: { status: 'False', reason: 'Returning' } });
+    await operator.checks(scene.sled);
+    await scene.edit('vm', { restartGeneration: 1 });
+    await scene.until('instance', 'vm', { Ready: { reason: 'NoSledFits' } });
+
+    await fleet.sim.heal(scene.sled);
+    await scene.runsOn(scene.sled);
+    expect(await scene.life('vm')).toEqual(['started', 'Stopped', 'started']);
+  });
+
   it('bars a launch that was still on its way', async () => {
     const slow = await startOperator(fleet);
     const scene = await twoSleds(fleet, { disks: [] });
