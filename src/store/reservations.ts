@@ -185,12 +185,24 @@ async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<Map<
   return hosts;
 }
 
+/**
+ * CockroachDB hangs up on a statement of over 16 MiB. That would pass for an outage, so one
+ * tenant's long image URLs would hold up everybody's batch.
+ */
+const MOST_CONFIG_BYTES = 4 * 1024 * 1024;
+
 /** The configs go as one document. In an array of texts, each of their quotes would be escaped. */
 export async function writeVmms(tx: Session, grants: readonly Grant[]): Promise<void> {
+  const configs = JSON.stringify(grants.map(({ config }) => config));
+  if (grants.length > 1 && Buffer.byteLength(configs) > MOST_CONFIG_BYTES) {
+    const half = grants.length >> 1;
+    await Promise.all([writeVmms(tx, grants.slice(0, half)), writeVmms(tx, grants.slice(half))]);
+    return;
+  }
   await tx.run(sql`
     INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation, moved_from, role)
     SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib,
-      ${JSON.stringify(grants.map(({ config }) => config))}::JSONB -> w.place, 'reserved', -1,
+      ${configs}::JSONB -> w.place, 'reserved', -1,
       w.moved_from, CASE WHEN w.moved_from IS NULL THEN 'active' ELSE 'incoming' END
     FROM unnest(
       ${grants.map(({ vmmId }) => vmmId)}::UUID[],

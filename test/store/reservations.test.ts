@@ -1,6 +1,7 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { placeAll } from '../../src/controllers/placer.js';
-import { edited, useStores } from '../support/store.js';
+import { startDatabaseProxy } from '../support/database-proxy.js';
+import { edited, StoreHarness, useStores } from '../support/store.js';
 
 const { ours } = useStores();
 const GiB = 1024;
@@ -59,6 +60,24 @@ test('a batch of 500 takes as many statements as a batch of one', async () => {
   const one = await statementsFor(1);
   expect(await statementsFor(500)).toEqual(one);
   expect(one.length).toBeLessThanOrEqual(9);
+});
+
+test('a full batch of the largest specs keeps to the size of message that CockroachDB takes', async () => {
+  const proxy = await startDatabaseProxy(ours.url);
+  const limited = new StoreHarness();
+  limited.connect(proxy.url);
+  onTestFinished(() => limited.db.close().then(proxy.stop));
+  await ours.addSled('a', { cpus: 512, memoryMiB: 512 * GiB, pools: nvme(512) });
+  const image = { url: 'file:///'.padEnd(2048, '"'), sha256: 'a'.repeat(64) };
+  const instances = await ours.addInstances(512, {
+    disks: Array.from({ length: 12 }, (_, n) => ({ name: `disk-${n}`, size: '1Mi', image })),
+    kernel: { image, initrd: image },
+  });
+
+  const requests = await Promise.all(instances.map((instance) => ours.request(instance)));
+  expect(await placeAll(limited.store.vmms, 'spread', requests)).toEqual(Array(512).fill(reserved));
+  const records = await Promise.all(instances.map((instance) => ours.record(instance)));
+  expect(records.map(({ vmm }) => vmm?.config.instance.id)).toEqual(records.map(({ id }) => id));
 });
 
 test.each([

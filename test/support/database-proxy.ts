@@ -210,6 +210,9 @@ function message(type: string, body: string): Buffer {
   return bytes;
 }
 
+/** CockroachDB's `sql.conn.max_read_buffer_message_size`. It hangs up on a client that sends more. */
+const LARGEST_REQUEST_BYTES = 16 * 1024 * 1024;
+
 /** Each message is a type byte, a length and a body. A client's first one has no type. */
 async function* messages(
   socket: net.Socket,
@@ -222,6 +225,7 @@ async function* messages(
     while (pending.length >= typeLength + 4) {
       const size = typeLength + pending.readInt32BE(typeLength);
       if (size < typeLength + 4) throw new Error('not the PostgreSQL protocol');
+      if (isClient && size > LARGEST_REQUEST_BYTES) throw new Error('the message is too large');
       if (pending.length < size) break;
       yield { type: pending.toString('latin1', 0, typeLength), bytes: pending.subarray(0, size) };
       pending = pending.subarray(size);
