@@ -1,6 +1,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
+import { setTimeout } from 'node:timers/promises';
 import { expect, it } from 'vitest';
 import type { Qmp } from '../../../src/agent/drivers/qemu/qmp.js';
 import { PATIENCE_MS } from '../../agent/fixtures.js';
@@ -74,17 +75,36 @@ it('keeps both copies held across restarts, and ends one that cannot have its di
   );
 });
 
-it('ends a guest that was left held while another VMM wrote its disk', async () => {
+it.each(['restarted', 'stalled'])(
+  'ends a held guest whose disk another VMM wrote while its agent %s',
+  async (absence) => {
+    const sharedDir = await tempDir();
+    const [here, there] = [await openSite({ sharedDir }), await openSite({ sharedDir })];
+    const disk = await here.sharedDisk();
+    const sender = await here.boot(guestConfig({ disks: [disk] }));
+    const receiver = await copy(sender, there);
+    await writeFile(join(sharedDir, `${disk.id}.raw`), 'newer', { flag: 'r+' });
+    const held =
+      absence === 'restarted'
+        ? [await here.readopt(sender), await there.readopt(receiver)]
+        : await setTimeout(1100, [sender, receiver]);
+    for (const { mobility, vmm } of held) {
+      mobility.resume();
+      expect((await vmm.exited).message).toContain('another VMM may have written its disks');
+    }
+  },
+);
+
+it('resumes a guest that was held for long, if its disk is as it was', async () => {
   const sharedDir = await tempDir();
   const [here, there] = [await openSite({ sharedDir }), await openSite({ sharedDir })];
-  const disk = await here.sharedDisk();
-  const sender = await here.boot(guestConfig({ disks: [disk] }));
+  const sender = await here.boot(guestConfig({ disks: [await here.sharedDisk()] }));
+  await sender.run('echo first >/dev/vda; sync');
   const receiver = await copy(sender, there);
-  await writeFile(join(sharedDir, `${disk.id}.raw`), 'newer', { flag: 'r+' });
-  for (const { mobility, vmm } of [await here.readopt(sender), await there.readopt(receiver)]) {
-    mobility.resume();
-    expect((await vmm.exited).message).toContain('another VMM may have written its disks');
-  }
+  sender.mobility.discard();
+  await setTimeout(1100);
+  receiver.mobility.resume();
+  expect(await receiver.run('head -c 5 /dev/vda')).toBe('first');
 });
 
 it('goes on after a send that is cancelled, too slow, or whole but in vain', async () => {

@@ -16,6 +16,8 @@ import { isUnderWay, PAUSED_POLL_MS, queryMigration } from './migration.js';
 import { sendGuest } from './send.js';
 
 const RETRY = { firstMs: 10, maxMs: 1000 };
+/** Too short for a fence, and for another VMM to come and go. Most holds are, and pay for no check. */
+const BRIEF_HOLD_MS = 1000;
 const DISCARDED: VmmExit = { reason: 'Stopped', message: 'discarded' };
 const OUTDATED: VmmExit = {
   reason: 'Crashed',
@@ -47,6 +49,8 @@ export class QemuMobility implements Mobility {
   resuming: Promise<void> | undefined;
   /** By an earlier agent, and so for any length of time. */
   private wasLeftHeld: boolean;
+  /** When the disks were noted. By the wall clock, which runs on while the host is suspended. */
+  private notedAt = Date.now();
   private sending: AbortController | undefined;
 
   constructor(private readonly vmm: Subject) {
@@ -112,6 +116,7 @@ export class QemuMobility implements Mobility {
     );
     void sleep(limitMs, signal).then(() => sending.abort(tooSlow));
     await sendGuest({ qmp, dir, hardware, history, signal, onProgress }, stream);
+    this.notedAt = Date.now();
     const stamps = await diskStamps(this.vmm.record().process);
     signal.throwIfAborted();
     await this.vmm.save({ held: true, diskStamps: stamps });
@@ -148,11 +153,17 @@ export class QemuMobility implements Mobility {
       await sleep(PAUSED_POLL_MS);
     }
     const isPaused = ['paused', 'postmigrate', 'prelaunch'].includes(await qmp.status());
-    if (isPaused && this.wasLeftHeld && !(await this.hasSameDisks())) this.vmm.kill(OUTDATED);
+    if (isPaused && this.wasHeldLong() && !(await this.hasSameDisks())) this.vmm.kill(OUTDATED);
     if (this.vmm.record().exit) return;
     // This takes the disks' locks, and drops what the host has cached of them.
     if (isPaused) await qmp.execute('cont');
     await qmp.execute('announce-self', ANNOUNCEMENTS).catch(() => undefined);
+  }
+
+  /** An agent that stalls is as absent as one that died. */
+  private wasHeldLong(): boolean {
+    const areNoted = this.vmm.record().diskStamps !== undefined;
+    return this.wasLeftHeld || (areNoted && Date.now() - this.notedAt > BRIEF_HOLD_MS);
   }
 
   /** Not if the last agent died before it could note them: nothing shows that they are. */
