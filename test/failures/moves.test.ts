@@ -249,3 +249,35 @@ describe('a sender that is fenced in mid-move', () => {
     expect(await scene.life('vm')).toEqual(MOVED);
   });
 });
+
+describe('a receiver that is fenced in mid-move', () => {
+  it('leaves the guest running where it was', async () => {
+    await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    await scene.holdInMidMove();
+
+    await fleet.sim.powerOff(scene.spare);
+    await scene.mark('off', scene.spare);
+
+    await scene.charged(1, 0);
+    expect(await scene.runsOn(scene.sled)).toMatchObject({ vmm: scene.before.vmm });
+    expect(await scene.executing()).toEqual([scene.sled]);
+  });
+
+  it('leaves a guest that it had taken over unheard to an ordinary restart', async () => {
+    const first = await startOperator(fleet);
+    const scene = await twoSleds(fleet);
+    await scene.holdInMidMove();
+    await first.stop();
+    await scene.letHandOver();
+    await fleet.sim.powerOff(scene.spare);
+    await scene.mark('off', scene.spare);
+    await scene.setPolicy('InService');
+
+    await startOperator(fleet);
+    const restarted = { state: 'Running', sled: scene.sled, autoRestart: { count: 1 } };
+    await scene.until('instance', 'vm', restarted);
+    await scene.charged(1, 0);
+    expect(await scene.executing()).toEqual([scene.sled]);
+  });
+});

@@ -63,6 +63,21 @@ test.each([
   });
 });
 
+test("a sled without the guest's bridge is no target", async () => {
+  await ours.addSled('from', { ...ABLE, bridges: ['br0'] });
+  const lan = await ours.addSubnet('lan', { ipv4: '192.0.2.0/24', bridge: 'br0' });
+  const vm = await ours.addInstance('vm', { networkInterfaces: [{ subnet: 'lan' }] });
+  await ours.allocate(vm, [{ subnet: 'lan' }], lan);
+  await runAndDrain([vm]);
+  await ours.addSled('to', { ...ABLE, bridges: ['br1'] });
+  expect(await move(ours, vm)).toMatchObject([
+    { message: expect.stringContaining('lacks the bridge br0') },
+  ]);
+
+  await ours.addSled('wired', { ...ABLE, bridges: ['br0'] });
+  expect(await move(ours, vm)).toEqual([{ kind: 'reserved' }]);
+});
+
 test("an instance's own reservation does not ban its zone, and its receiver bans that for others", async () => {
   await ours.addGroup('apart', { type: 'AntiAffinity', policy: 'Fail', topologyKey: 'zone' });
   const [vm] = await leaving(1, { affinityGroups: ['apart'] }, { zone: 'one' });
