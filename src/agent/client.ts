@@ -27,7 +27,7 @@ import {
 } from './protocol.js';
 import { type Call, Transport } from './transport.js';
 
-export { AGENT_FAILURES, AgentError, type AgentFailure } from './failures.js';
+export { AGENT_FAILURES, AgentError, AgentFault, type AgentFailure } from './failures.js';
 export type { SledChanges, SledInventory, SledReport, TlsCredentials };
 
 export interface SledTarget {

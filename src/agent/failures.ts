@@ -30,6 +30,13 @@ export class AgentError extends Error {
   }
 }
 
+/** The agent itself said that it has failed, so its host is on. */
+export class AgentFault extends AgentError {
+  constructor(message: string) {
+    super('server-error', message);
+  }
+}
+
 const CUT = 'the connection was cut';
 const CONNECTION_FAULTS: Record<string, string> = {
   ECONNREFUSED: 'connection refused',
@@ -64,17 +71,17 @@ function classify(error: unknown): [AgentFailure, string] {
   return ['connection', CONNECTION_FAULTS[code] ?? `the connection failed (${code})`];
 }
 
-const REFUSALS: Record<ErrorReply['code'], AgentFailure> = {
+const REFUSALS: Record<Exclude<ErrorReply['code'], 'Internal'>, AgentFailure> = {
   BadRequest: 'bad-reply',
   Forbidden: 'tls',
   NotFound: 'not-found',
   WrongSled: 'wrong-sled',
   WrongFleet: 'wrong-fleet',
-  Internal: 'server-error',
 };
 
 /** The failure of a call answered with `status`, and with a `refusal` if an agent wrote it. */
 export function statusFailure(address: string, status: number, refusal?: ErrorReply): AgentError {
+  if (refusal?.code === 'Internal') return new AgentFault(`${address}: ${refusal.message}`);
   if (refusal) return new AgentError(REFUSALS[refusal.code], `${address}: ${refusal.message}`);
   const message = `${address}: answered HTTP ${status}`;
   if (status >= 500) return new AgentError('server-error', message);

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { AgentError, type SledReport, type SledTarget } from '../agent/client.js';
+import { AgentError, AgentFault, type SledReport, type SledTarget } from '../agent/client.js';
 import type { VmmReport } from '../api/vmm.js';
 import { openMarks } from '../lifecycle/fence.js';
 import { holdsAnything, type SledRecord } from '../lifecycle/sled.js';
@@ -193,17 +193,18 @@ export class SledChecker {
     if (error instanceof AgentError) {
       const problem = { kind: error.kind, message: error.message };
       this.tally.unchecked('unknown', error.kind, sled.vmms.length);
-      const fences = !sled.fenced && openMarks(sled).length > 0;
-      const isKnown = !fences && isDeepStrictEqual(problem, sled.problem);
-      await this.storeHealth(sled, isKnown, { kind: 'silent', problem });
-      if (fences)
+      const kind = error instanceof AgentFault ? 'faulty' : 'silent';
+      const judges = openMarks(sled).length > 0 && (kind === 'faulty' || !sled.fenced);
+      const isKnown = !judges && isDeepStrictEqual(problem, sled.problem);
+      await this.storeHealth(sled, isKnown, { kind, problem });
+      if (judges && kind === 'silent')
         this.context.log.warn({ sled: this.name, vmms: sled.vmms.length }, 'fenced a sled');
     }
     throw error;
   }
 
   private async storeHealth(sled: SledRecord, isKnown: boolean, health: Health): Promise<void> {
-    const problem = health.kind === 'silent' ? health.problem.message : undefined;
+    const problem = health.kind === 'answered' ? undefined : health.problem.message;
     if (isKnown && (this.announced === null || this.announced === problem)) {
       this.announced = problem;
       return;

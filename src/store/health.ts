@@ -18,7 +18,8 @@ interface Answer {
   readonly isReturning?: boolean;
 }
 
-export type Health = Answer | { readonly kind: 'silent'; readonly problem: Problem };
+/** `faulty`: its agent answered, but only to say that it has failed. */
+export type Health = Answer | { readonly kind: 'silent' | 'faulty'; readonly problem: Problem };
 
 /**
  * Stores what a check found, unless the sled's version has moved since the check began. So a check
@@ -30,7 +31,10 @@ export async function writeHealth(tx: Session, seen: SledRecord, health: Health)
   if (health.kind === 'answered') return writeAnswer(tx, record, health);
 
   await writeProblem(tx, record, health.problem);
-  if (!record.fenced && openMarks(record).length > 0) {
+  if (openMarks(record).length === 0) return 'written';
+  if (health.kind === 'faulty') {
+    await disproveMarks(tx, record, record.fenced ?? false);
+  } else if (!record.fenced) {
     await tx.run(
       sql`UPDATE sleds SET fenced = true, version = version + 1 WHERE id = ${record.id}::UUID`,
     );
@@ -60,11 +64,15 @@ async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Pro
   const staysFenced = record.fenced === true && (await readWriteOffs(tx, record.id)).length > 0;
   if (staysFenced || answer.isReturning) await writeProblem(tx, record, RETURNING);
   if (staysFenced !== (record.fenced ?? false) || openMarks(record).length > 0) {
-    await tx.run(sql`
-      UPDATE sleds SET fenced = ${staysFenced || null}::BOOL, disproved_marks = marks, version = version + 1
-      WHERE id = ${record.id}::UUID`);
+    await disproveMarks(tx, record, staysFenced);
   }
   return 'written';
+}
+
+async function disproveMarks(tx: Session, { id }: SledRecord, staysFenced: boolean): Promise<void> {
+  await tx.run(sql`
+    UPDATE sleds SET fenced = ${staysFenced || null}::BOOL, disproved_marks = marks, version = version + 1
+    WHERE id = ${id}::UUID`);
 }
 
 async function writeProblem(

@@ -1,8 +1,9 @@
 import { describe, expect, it } from 'vitest';
+import { statusFailure } from '../../src/agent/failures.js';
 import { saying, twoSleds } from './moving.js';
 import { NEVER_MS, type StagedOperator, startOperator } from './operator.js';
 import { NO_RESTART, ROOT_DISK, useFleet } from './scene.js';
-import { pause } from './staging.js';
+import { intercept, pause } from './staging.js';
 
 const fleet = useFleet();
 type Scene = Awaited<ReturnType<typeof twoSleds>>;
@@ -196,6 +197,22 @@ describe('an old mark fences no later outage', () => {
     await scene.mark('true');
     await scene.until('sled', scene.sled, FENCED);
   });
+});
+
+it('an agent that answers with its own failure disproves a mark, as its host is on', async () => {
+  const operator = await startOperator(fleet);
+  const scene = await twoSleds(fleet);
+  intercept(operator.agents, 'report', (proceed, { name, address }) =>
+    name === scene.sled
+      ? Promise.reject(statusFailure(address, 500, { code: 'Internal', message: 'EIO' }))
+      : proceed(),
+  );
+  await scene.until('sled', scene.sled, { Reachable: saying('ServerError', 'EIO') });
+
+  await scene.mark('true');
+  await scene.until('sled', scene.sled, DISPROVED);
+  await scene.charged(1, 0);
+  expect(await scene.life('vm')).toEqual(['started']);
 });
 
 it('a silence that began before the mark, and is over, fences nothing', async () => {
