@@ -1,12 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, mkdtemp, readdir, rm, stat, utimes } from 'node:fs/promises';
+import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
+import { setTimeout } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, it, onTestFinished } from 'vitest';
 import { ENDED_HISTORIES, SerialConsoles } from '../../src/agent/drivers/qemu/console/consoles.js';
 import { History, SEGMENT_BYTES } from '../../src/agent/drivers/qemu/console/history.js';
+import { SerialPort } from '../../src/agent/drivers/qemu/console/serial-port.js';
+import { RunDir } from '../../src/agent/drivers/qemu/run-dir.js';
 import { attach, type ConsolePort } from '../../src/cli/console-terminal.js';
 import { createLogger } from '../../src/util/log.js';
 import { PATIENCE_MS, setUp } from '../agent/fixtures.js';
@@ -71,6 +75,31 @@ it('joins pipes to a guest, bounds its flood, and leaves when its VMM ends', asy
   await last.left;
   await last.shows('The VMM of default/web has ended');
   expect(await port.write(Buffer.from('x'), new AbortController().signal)).toBe(false);
+});
+
+it('reads on after output that comes before the connection is in hand', async () => {
+  const dir = new RunDir(await scratchDir());
+  await mkdir(dir.sockets);
+  const qemu = createServer((socket) => {
+    socket.write('early ');
+    socket.once('data', () => socket.end('late'));
+  }).listen(join(dir.sockets, 'serial'));
+  let heard = '';
+  const onOutput = (bytes: Uint8Array) => void (heard += Buffer.from(bytes).toString());
+  const port = new SerialPort(dir, { onOutput, onEnd: () => qemu.close() });
+  onTestFinished(() => port.close());
+  // As on a busy host, where closing the folder outlasts the pause after a read.
+  const connect = dir.connect.bind(dir);
+  dir.connect = async (...args) => {
+    const socket = await connect(...args);
+    await eventually(() => expect(heard).toBe('early '));
+    return setTimeout(20, socket);
+  };
+
+  await port.connect();
+  port.write(Buffer.from('go on'));
+  await port.drain();
+  expect(heard).toBe('early late');
 });
 
 it('keeps the end of a history, at the same positions after it is opened again', async () => {

@@ -34,7 +34,8 @@ export class SerialPort {
         return false;
       },
     });
-    this.socket = socket;
+    // A first read may have paused it, and that pause ended before it was in hand.
+    this.socket = socket.resume();
     if (this.isClosed) socket.destroy();
     if (!socket.closed) this.disconnected = new Promise((done) => socket.on('close', () => done()));
   }
