@@ -4,9 +4,9 @@ import { createReadStream } from 'node:fs';
 import { mkdir, mkdtemp, rename, rm, symlink, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { digestOf } from '../../src/api/schema/digest.js';
-import { exists } from '../../src/dev/files.js';
+import { digestOf } from '../../src/api/schema/checksum.js';
 import { run } from '../../src/dev/process.js';
+import { exists } from '../../src/util/files.js';
 import { aptSources } from '../apt-sources.js';
 import {
   grubConfig,

@@ -1,12 +1,12 @@
 // One kind cluster. Every command names its kubeconfig, so the user's own is never touched.
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists } from '../../src/dev/files.js';
 import { createKubectl } from '../../src/dev/kubectl.js';
 import { PACKAGE_DIR } from '../../src/dev/package-files.js';
 import { LOOPBACK } from '../../src/dev/ports.js';
 import { run } from '../../src/dev/process.js';
 import { messageOf, UserError } from '../../src/util/errors.js';
+import { exists } from '../../src/util/files.js';
 import { type Description, repositoryOf, TARGETS } from '../cluster/description.js';
 import { saveObjects } from '../cluster/logs.js';
 import { type Command, show } from '../cluster/show.js';

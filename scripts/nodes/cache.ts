@@ -2,8 +2,8 @@
 import { createHash } from 'node:crypto';
 import { mkdir, readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists } from '../../src/dev/files.js';
 import { cacheFolder } from '../../src/dev/package-files.js';
+import { exists } from '../../src/util/files.js';
 
 export const CACHE_DIR = cacheFolder('nodes');
 

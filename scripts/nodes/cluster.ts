@@ -1,21 +1,22 @@
 // A cluster as the command sees it: from outside its network namespace.
 import { cp, mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists, readJson, writePrivate } from '../../src/dev/files.js';
+import { readJson, writePrivate } from '../../src/dev/files.js';
 import { createKubectl, type Kubectl } from '../../src/dev/kubectl.js';
 import { isRunning } from '../../src/dev/lock.js';
 import { PACKAGE_DIR } from '../../src/dev/package-files.js';
 import { UserError } from '../../src/util/errors.js';
+import { exists } from '../../src/util/files.js';
 import { sleep } from '../../src/util/time.js';
 import { saveLog, saveObjects } from '../cluster/logs.js';
 import type { Command } from '../cluster/show.js';
 import type { Workspace } from '../image/workspace.js';
 import {
+  Artifacts,
   type ClusterFiles,
   clusterFiles,
   type NodeLayout,
   NODES,
-  Artifacts,
   Started,
 } from './layout.js';
 

@@ -6,6 +6,7 @@ import { z } from 'zod';
 import { VxlanPort } from '../api/host.js';
 import {
   Capacity,
+  ConfigGeneration,
   FeatureNames,
   Peers,
   VmmConfig,
@@ -55,16 +56,6 @@ export type ChangesQuery = z.infer<typeof ChangesQuery>;
 /** Every reply says which sled and agent it comes from. */
 export const Identity = z.object({ sled: SledName, agentId: Token });
 export type Identity = z.infer<typeof Identity>;
-
-export const ConfigGeneration = z.int().nonnegative();
-
-/** A sled's desired state: all that it needs besides VMMs. */
-export const SledConfig = z.object({
-  generation: ConfigGeneration,
-  peers: Peers,
-  vxlanPort: VxlanPort,
-});
-export type SledConfig = z.infer<typeof SledConfig>;
 
 export const SledReport = Identity.extend({
   driver: z.string().max(63),

@@ -1,10 +1,9 @@
 // The agent's routes. The client, the server and the manual's list of routes are all made from this table.
 import { z } from 'zod';
-import { VmmReport } from '../api/vmm.js';
+import { ConfigGeneration, SledConfig, VmmReport } from '../api/vmm.js';
 import {
   CancelRequest,
   ChangesQuery,
-  ConfigGeneration,
   ConsoleInput,
   ConsoleOutput,
   ConsoleQuery,
@@ -15,7 +14,6 @@ import {
   RemovalResult,
   SendRequest,
   SledChanges,
-  SledConfig,
   SledInventory,
   SledReport,
   Ticket,

@@ -1,7 +1,14 @@
 // The routes that only the sim driver has: faults, and its record of what really ran.
 import { z } from 'zod';
-import { EXIT_REASONS, FeatureNames, VmmConfig, VmmLaunch, VmmPlatform } from '../api/vmm.js';
-import { ConfigGeneration, PeersRequest, SledName } from './protocol.js';
+import {
+  ConfigGeneration,
+  EXIT_REASONS,
+  FeatureNames,
+  VmmConfig,
+  VmmLaunch,
+  VmmPlatform,
+} from '../api/vmm.js';
+import { PeersRequest, SledName } from './protocol.js';
 
 export const SIM_PATH = '/v1/sim';
 

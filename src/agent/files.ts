@@ -1,10 +1,10 @@
 // Files that appear whole or not at all, on a local or a network file system.
 import { randomBytes } from 'node:crypto';
-import { access, type FileHandle, link, open, readdir, readFile, rm } from 'node:fs/promises';
+import { type FileHandle, link, open, readdir, readFile, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { z } from 'zod';
 import { codeOf } from '../util/errors.js';
-import { syncDir } from '../util/replace-file.js';
+import { syncDir, unlessMissing, withFile } from '../util/files.js';
 
 export const MIB = 2 ** 20;
 
@@ -59,18 +59,6 @@ export async function readJson<T>(path: string, schema: z.ZodType<T>): Promise<T
   }
 }
 
-export async function withFile<T>(
-  opening: Promise<FileHandle>,
-  work: (file: FileHandle) => Promise<T>,
-): Promise<T> {
-  const file = await opening;
-  try {
-    return await work(file);
-  } finally {
-    await file.close();
-  }
-}
-
 /** Returns the names that it removed. */
 export async function removeWhere(
   dir: string,
@@ -79,20 +67,4 @@ export async function removeWhere(
   const names = (await readdir(dir)).filter(isUnwanted);
   for (const name of names) await rm(join(dir, name), { force: true });
   return names;
-}
-
-export function mayAccess(path: string, mode?: number): Promise<boolean> {
-  return access(path, mode).then(
-    () => true,
-    () => false,
-  );
-}
-
-export async function unlessMissing<T>(attempt: Promise<T>): Promise<T | undefined> {
-  try {
-    return await attempt;
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return undefined;
-    throw error;
-  }
 }

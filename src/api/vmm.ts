@@ -1,8 +1,8 @@
 // A VMM as the operator and the agent both describe it. The database and the agent's journal
 // store these shapes, so a field added here must be optional or have a default.
 import { z } from 'zod';
-import { HostProblem, MAX_HOST_PROBLEMS, VxlanPort } from './host.js';
 import { HardwareVersion } from './hardware.js';
+import { HostProblem, MAX_HOST_PROBLEMS, VxlanPort } from './host.js';
 
 /** A file, and the sum of that file as it is published. */
 export const Image = z.xor(
@@ -37,6 +37,16 @@ export const Peers = z.array(
   z.object({ vni: z.int().min(1).max(0xffffff), addresses: z.array(IpAddress) }),
 );
 export type Peers = z.infer<typeof Peers>;
+
+export const ConfigGeneration = z.int().nonnegative();
+
+/** A sled's desired state: all that it needs besides VMMs. */
+export const SledConfig = z.object({
+  generation: ConfigGeneration,
+  peers: Peers,
+  vxlanPort: VxlanPort,
+});
+export type SledConfig = z.infer<typeof SledConfig>;
 
 const VmmInterface = z.object({
   subnetId: z.guid(),

@@ -1,15 +1,16 @@
 // Finds the sled that has an instance's console, and follows the guest through migrations.
 import pLimit from 'p-limit';
 import { type AgentClient, AgentError, type SledTarget } from '../agent-api/client/client.js';
-import type { ConsoleOutput } from '../agent-api/protocol.js';
 import type { InstanceName } from '../agent-api/client/sim-client.js';
+import type { ConsoleOutput } from '../agent-api/protocol.js';
 import { type Sources, withAgents } from '../diagnostics/sources.js';
 import type { InstanceRecord } from '../lifecycle/instance/record.js';
-import { readRecords } from '../store/instances/records.js';
-import { readRecordsNamed } from '../store/recovery/audit.js';
+import { agentTargetOf } from '../lifecycle/sled/sled.js';
 import type { Database } from '../store/db/database.js';
 import { DatabaseUnavailable } from '../store/db/errors.js';
 import { readFleet } from '../store/db/fleet.js';
+import { readRecords } from '../store/instances/records.js';
+import { readRecordsNamed } from '../store/recovery/audit.js';
 import { listSleds, readSleds } from '../store/sleds/sleds.js';
 import { UserError } from '../util/errors.js';
 import { sleep } from '../util/time.js';
@@ -76,8 +77,7 @@ async function findNewest(
   const answers = await Promise.all(
     sleds
       .flatMap((sled) => (sled?.agentId && sled.settings.policy !== 'Expunged' ? sled : []))
-      .map(({ name, agentId, settings }) => ({ name, agentId, address: settings.address }))
-      .map((sled) => limit(() => ask(agents, sled, instanceId).catch(() => []))),
+      .map((sled) => limit(() => ask(agents, agentTargetOf(sled), instanceId).catch(() => []))),
   );
   return answers
     .flat()

@@ -4,15 +4,11 @@ import type { Command } from 'commander';
 import type { InstanceName } from '../agent-api/client/sim-client.js';
 import { UserError } from '../util/errors.js';
 import { lookingCommand } from './diagnostics.js';
-import { durationFlag, parseInstanceName } from './options.js';
+import { durationFlag, instanceArgument } from './options.js';
 
 export function consoleCommand(): Command {
   return lookingCommand('console', "attach to an instance's serial port; Ctrl-] leaves")
-    .argument(
-      '<namespace/name>',
-      'the instance; a bare name is in the namespace default',
-      parseInstanceName,
-    )
+    .addArgument(instanceArgument())
     .option('--log', 'print what the port has printed so far, and leave')
     .addOption(
       durationFlag('--linger', 'leave after this much silence once piped input ends', '2s'),

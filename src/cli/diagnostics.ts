@@ -5,7 +5,7 @@ import type { InstanceName } from '../agent-api/client/sim-client.js';
 import { DEFAULT_FLEET_DIR } from '../dev/fleet-dir.js';
 import { UserError } from '../util/errors.js';
 import { connectionFlags } from './operator-flags.js';
-import { flag, parseInstanceName, shutdownSignal } from './options.js';
+import { flag, instanceArgument, shutdownSignal } from './options.js';
 
 const EXIT_CODES = { healthy: 0, breached: 1, incomplete: 2 };
 
@@ -98,11 +98,7 @@ export function inspectCommand(): Command {
     'inspect',
     "show an instance's records, and why it will or will not restart",
   )
-    .argument(
-      '<namespace/name>',
-      'the instance; a bare name is in the namespace default',
-      parseInstanceName,
-    )
+    .addArgument(instanceArgument())
     .action(async (instance: InstanceName, flags: unknown) => {
       const { withSources } = await import('./sources.js');
       const { inspect } = await import('../diagnostics/inspect/inspect.js');

@@ -7,6 +7,7 @@ import {
   booleanFlag,
   durationFlag,
   flag,
+  listOf,
   logLevelFlag,
   parseCount,
   portParser,
@@ -61,7 +62,7 @@ export function tuningFlags(): Option[] {
     flag(
       '--bridge-grant <bridge=namespace>',
       'let a namespace, or * for all, use a bridge; repeat it or list with commas',
-    ).argParser(parseGrants),
+    ).argParser(listOf(parseGrant)),
     flag(
       '--vxlan-port <port>',
       'the UDP port of private subnets on every sled (default: the one that the fleet was founded with)',
@@ -79,18 +80,10 @@ export function nodeAgentPortFlag(): Option {
   ).argParser(portParser());
 }
 
-function parseGrants(text: string, earlier: readonly string[] | undefined): string[] {
-  const grants = text
-    .split(',')
-    .map((grant) => grant.trim())
-    .filter((grant) => grant !== '');
-  for (const grant of grants) {
-    const [bridge = '', ...namespace] = grant.split('=');
-    if (!BRIDGE_NAME.test(bridge) || !/^([a-z0-9-]{1,63}|\*)$/.test(namespace.join('='))) {
-      throw new InvalidArgumentError('Use BRIDGE=NAMESPACE, such as br0=team-a, or br0=* for all.');
-    }
-  }
-  return [...(earlier ?? []), ...grants];
+function parseGrant(grant: string): string {
+  const [bridge = '', ...namespace] = grant.split('=');
+  if (BRIDGE_NAME.test(bridge) && /^([a-z0-9-]{1,63}|\*)$/.test(namespace.join('='))) return grant;
+  throw new InvalidArgumentError('Use BRIDGE=NAMESPACE, such as br0=team-a, or br0=* for all.');
 }
 
 export const ConnectionFlags = z.object({

@@ -1,6 +1,6 @@
 // What the commands share: flags that are also variables, value parsers and signal handling.
 import { setMaxListeners } from 'node:events';
-import { InvalidArgumentError, Option } from 'commander';
+import { Argument, InvalidArgumentError, Option } from 'commander';
 import { LOG_LEVELS } from '../util/log.js';
 
 /** A flag that can also be set by its variable: `--watch-interval` by `SLEDYARD_WATCH_INTERVAL`. */
@@ -81,6 +81,11 @@ export function listOf<T>(parse: (text: string) => T): (text: string, earlier?: 
     const items = text.split(',').map((item) => item.trim());
     return [...earlier, ...items.filter(Boolean).map((item) => parse(item))];
   };
+}
+
+export function instanceArgument(): Argument {
+  const description = 'the instance; a bare name is in the namespace default';
+  return new Argument('<namespace/name>', description).argParser(parseInstanceName);
 }
 
 export function parseInstanceName(text: string): { namespace: string; name: string } {

@@ -1,8 +1,9 @@
 import { Command } from 'commander';
 import type { InstanceName, SimClient } from '../agent-api/client/sim-client.js';
+import { listSome } from '../api/schema/prose.js';
 import { DEFAULT_FLEET_DIR, fleetPaths, readDevInfo } from '../dev/fleet-dir.js';
 import { UserError } from '../util/errors.js';
-import { flag, parseInstanceName } from './options.js';
+import { flag, instanceArgument } from './options.js';
 
 const SLEDS_SHOWN = 10;
 
@@ -44,11 +45,7 @@ export function simCommand(): Command {
 }
 
 function instanceFault(name: string, description: string, fault: Fault<InstanceName>): Command {
-  return faultCommand(name, description, fault).argument(
-    '<namespace/name>',
-    'the instance; a bare name is in the namespace default',
-    parseInstanceName,
-  );
+  return faultCommand(name, description, fault).addArgument(instanceArgument());
 }
 
 function sledFault(name: string, description: string, fault: Fault<string>): Command {
@@ -100,9 +97,8 @@ async function withSim(dir: string, work: (sim: SimClient) => Promise<string>): 
 async function requireSled(sim: SimClient, sled: string): Promise<void> {
   const known = (await sim.sleds()).sort();
   if (known.includes(sled)) return;
-  const more = known.length > SLEDS_SHOWN ? ` and ${known.length - SLEDS_SHOWN} more` : '';
-  const names = known.slice(0, SLEDS_SHOWN).join(', ') || 'none yet';
-  throw new UserError(`There is no simulated sled ${sled}. The fleet has ${names}${more}.`);
+  const names = listSome(known, SLEDS_SHOWN) || 'none yet';
+  throw new UserError(`There is no simulated sled ${sled}. The fleet has ${names}.`);
 }
 
 function nameOf({ namespace, name }: InstanceName): string {

@@ -1,10 +1,10 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
 import type { Validity } from '../agent-api/protocol.js';
 import type { Instance } from '../api/instance/instance.js';
+import { conditionOf } from '../api/schema/conditions.js';
 import { SledReason } from '../api/sled/reasons.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { VmmReport } from '../api/vmm.js';
-import { groupBy } from '../util/collections.js';
 import { aborted } from '../util/time.js';
 import type { Runnable } from './runtime/manager.js';
 
@@ -19,8 +19,9 @@ export interface SledMetrics {
   certificate(validity: Validity): void;
 }
 
-interface Cached<T> {
-  values(): Iterable<T>;
+interface Caches {
+  instances: { values(): Iterable<Instance> };
+  sleds: { values(): Iterable<Sled> };
 }
 
 type Labels = Record<string, string>;
@@ -33,8 +34,7 @@ export class Metrics {
   readonly databaseRetries: Counter<'code'>;
   readonly databaseBehind: Gauge;
   /** The gauges count these at each scrape, so that deleted objects leave no series. */
-  private instances: Cached<Instance> = [];
-  private sleds: Cached<Sled> = [];
+  private readonly counted: Caches = { instances: [], sleds: [] };
 
   private readonly monitor: Record<'sledChecks' | 'incomplete' | 'checks' | 'changes', Counter>;
   private readonly certificate: Record<keyof Validity, Gauge>;
@@ -119,14 +119,14 @@ export class Metrics {
       'sledyard_instances',
       'Instances, by state and the reason of their Ready condition.',
       ['state', 'reason'],
-      () => this.instances.values(),
+      () => this.counted.instances.values(),
       stateLabels,
     );
     countingGauge(
       'sledyard_sleds',
       'Sleds, by their most pressing condition, or else their policy.',
       ['state'],
-      () => this.sleds.values(),
+      () => this.counted.sleds.values(),
       (sled) => ({ state: sledState(sled) }),
     );
     if (perInstance) {
@@ -134,7 +134,7 @@ export class Metrics {
         'sledyard_instance_state',
         '1 for the state of each instance.',
         ['namespace', 'name', 'sled', 'state', 'reason'],
-        () => this.instances.values(),
+        () => this.counted.instances.values(),
         (instance) => ({
           namespace: instance.metadata.namespace,
           name: instance.metadata.name,
@@ -145,13 +145,15 @@ export class Metrics {
     }
   }
 
-  /** Counts the cached instances for as long as the result runs, which is one term of leadership. */
-  countInstances(cache: Cached<Instance>): Runnable {
-    return whileRunning((isRunning) => (this.instances = isRunning ? cache : []));
-  }
-
-  countSleds(cache: Cached<Sled>): Runnable {
-    return whileRunning((isRunning) => (this.sleds = isRunning ? cache : []));
+  /** Counts a cache's objects for as long as the result runs, which is one term of leadership. */
+  count<Name extends keyof Caches>(name: Name, cache: Caches[Name]): Runnable {
+    return {
+      run: async (signal) => {
+        this.counted[name] = cache;
+        await aborted(signal);
+        this.counted[name] = [];
+      },
+    };
   }
 
   setOwnCertificate(validity: Validity): void {
@@ -172,18 +174,8 @@ export class Metrics {
       completed: () => add('sledChecks', {}),
       incomplete: (kind) => add('incomplete', { kind }),
       checked(vmms) {
-        const byState = groupBy(vmms, (vmm) =>
-          vmm.state === 'ended' ? vmm.exit.reason : vmm.state,
-        );
-        for (const alike of byState.values()) {
-          const [vmm] = alike;
-          if (vmm)
-            add(
-              'checks',
-              { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' },
-              alike.length,
-            );
-        }
+        for (const vmm of vmms)
+          add('checks', { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' });
       },
       unchecked: (state, reason, count) => add('checks', { state, reason }, count),
       changed: ({ state }) => add('changes', { state }),
@@ -209,20 +201,10 @@ export class Metrics {
   }
 }
 
-function whileRunning(set: (isRunning: boolean) => void): Runnable {
+function stateLabels(instance: Instance): Labels {
   return {
-    async run(signal) {
-      set(true);
-      await aborted(signal);
-      set(false);
-    },
-  };
-}
-
-function stateLabels({ status }: Instance): Labels {
-  return {
-    state: status.state ?? 'Pending',
-    reason: status.conditions.find(({ type }) => type === 'Ready')?.reason ?? '',
+    state: instance.status.state ?? 'Pending',
+    reason: conditionOf(instance, 'Ready')?.reason ?? '',
   };
 }
 

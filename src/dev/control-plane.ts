@@ -1,13 +1,14 @@
 // A real etcd and kube-apiserver on loopback, and the few built-in controllers that users expect.
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { exists } from '../util/files.js';
 import type { Binaries } from './binaries/find.js';
 import {
   type ControlPlaneCredentials,
   prepareCredentials,
   renderKubeconfig,
 } from './control-plane-credentials.js';
-import { exists, writePrivate } from './files.js';
+import { writePrivate } from './files.js';
 import { LOOPBACK } from './ports.js';
 import { statusOf } from './probe.js';
 import { environmentWithout } from './process.js';

@@ -1,13 +1,7 @@
-import { access, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { codeOf } from '../util/errors.js';
-import { replaceFile } from '../util/replace-file.js';
-
-export function exists(path: string): Promise<boolean> {
-  return access(path).then(
-    () => true,
-    () => false,
-  );
-}
+import { replaceFile } from '../util/files.js';
+import { parseJson } from '../util/json.js';
 
 async function readIfExists(path: string): Promise<string | undefined> {
   try {
@@ -37,10 +31,5 @@ export async function readOrCreate(
 
 /** Undefined for a file that is missing or is not JSON. */
 export async function readJson(path: string): Promise<unknown> {
-  const text = await readIfExists(path);
-  try {
-    return JSON.parse(text ?? '');
-  } catch {
-    return undefined;
-  }
+  return parseJson(await readIfExists(path));
 }

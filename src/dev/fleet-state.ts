@@ -3,8 +3,9 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../util/errors.js';
+import { exists } from '../util/files.js';
 import { compareVersions, VERSION_PATTERN } from './binaries/version.js';
-import { exists, readJson, writePrivate } from './files.js';
+import { readJson, writePrivate } from './files.js';
 import { FLEET_DRIVERS, type FleetDriver, type FleetPaths } from './fleet-dir.js';
 
 /** Assumed for a folder that records no version: the newest that such a release could run. */

@@ -5,7 +5,8 @@ import { createRequire } from 'node:module';
 import { dirname, join, relative } from 'node:path';
 import { z } from 'zod';
 import { messageOf, UserError } from '../util/errors.js';
-import { exists, readJson } from './files.js';
+import { exists } from '../util/files.js';
+import { readJson } from './files.js';
 import { type Program, run } from './process.js';
 import type { Supervisor } from './supervisor.js';
 

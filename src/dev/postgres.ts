@@ -2,7 +2,8 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, readFile, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists, readOrCreate } from './files.js';
+import { exists } from '../util/files.js';
+import { readOrCreate } from './files.js';
 import { LOOPBACK } from './ports.js';
 import { choosePostgresAccount, type PostgresAccount } from './postgres-account.js';
 import { environmentWithout, run } from './process.js';

@@ -4,6 +4,7 @@ import { closeSync, fstatSync, mkdirSync, openSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { execa } from 'execa';
+import { onAbort } from '../util/time.js';
 
 type RunsAs = Pick<SpawnOptions, 'cwd' | 'env' | 'uid' | 'gid'>;
 
@@ -88,10 +89,9 @@ export async function run(program: Program, { stdin, signal }: RunOptions = {}):
     reject: false,
   });
   const ended = guard(child, program);
-  const kill = (): void => killGroup(child, program.killSignal ?? 'SIGKILL');
-  signal?.addEventListener('abort', kill);
+  const unfollow = onAbort(signal, () => killGroup(child, program.killSignal ?? 'SIGKILL'));
   const [{ stdout, stderr }, how] = await Promise.all([child, ended]);
-  signal?.removeEventListener('abort', kill);
+  unfollow();
   signal?.throwIfAborted();
   if (child.exitCode === 0) return stdout;
   throw new Error(`${basename(program.command)} ${how}: ${stderr.trim()}`);

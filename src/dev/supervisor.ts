@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { UserError } from '../util/errors.js';
-import { sleep, withDeadline } from '../util/time.js';
+import { onAbort, sleep, withDeadline } from '../util/time.js';
 import { freePort, isFree, withListeningSocket } from './ports.js';
 import { type Daemon, type Program, startDaemon } from './process.js';
 
@@ -44,8 +44,7 @@ export class Supervisor {
 
   constructor(logDir: string, parent?: AbortSignal) {
     this.#logDir = logDir;
-    if (parent?.aborted) this.#controller.abort(parent.reason);
-    parent?.addEventListener('abort', () => this.#controller.abort(parent.reason), { once: true });
+    onAbort(parent, () => this.#controller.abort(parent?.reason));
   }
 
   /** Aborts with the parent, or with a `UserError` that gives the cause when a service dies. */

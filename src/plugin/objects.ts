@@ -1,6 +1,6 @@
 // Small questions about objects, which several commands ask.
 import type { Instance } from '../api/instance/instance.js';
-import type { Condition } from '../api/schema/conditions.js';
+import { conditionOf } from '../api/schema/conditions.js';
 import { parseMiB } from '../api/schema/quantity.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { ObjectName } from '../kube/client/resource.js';
@@ -13,13 +13,6 @@ export function keyOf({ metadata }: { readonly metadata: ObjectName }): string {
 /** The `keyOf` of a subnet that the instance names. */
 export function subnetKeyOf({ metadata }: Instance, name: string): string {
   return keyOf({ metadata: { namespace: metadata.namespace, name } });
-}
-
-export function conditionOf(
-  { status }: { readonly status: { readonly conditions: readonly Condition[] } },
-  type: string,
-): Condition | undefined {
-  return status.conditions.find((condition) => condition.type === type);
 }
 
 /** A guest keeps running while it migrates. */

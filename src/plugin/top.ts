@@ -1,13 +1,14 @@
 // `kubectl sledyard top`: what is reserved of each sled and each subnet.
-import { FAMILIES } from '../api/schema/address.js';
 import { KINDS } from '../api/kinds.js';
+import { FAMILIES } from '../api/schema/address.js';
+import { conditionOf } from '../api/schema/conditions.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { Subnet } from '../api/subnet/subnet.js';
 import { Resource } from '../kube/client/resource.js';
 import { UserError } from '../util/errors.js';
 import { formatTable } from '../util/table.js';
 import { listIfAllowed } from './failures.js';
-import { conditionOf, isFenced, loadOf } from './objects.js';
+import { isFenced, loadOf } from './objects.js';
 import type { Report, Session } from './session.js';
 
 export interface TopFlags {

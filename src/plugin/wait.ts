@@ -1,13 +1,12 @@
 // What the commands that patch a spec and then wait for the operator share.
-import type { Condition } from '../api/schema/conditions.js';
 import type { Instance } from '../api/instance/instance.js';
+import { type Condition, conditionOf } from '../api/schema/conditions.js';
 import type { Sled } from '../api/sled/sled.js';
 import { ApiError } from '../kube/client/errors.js';
 import type { KubeObject, Listing, Resource } from '../kube/client/resource.js';
 import { messageOf, UserError } from '../util/errors.js';
 import { sleep } from '../util/time.js';
 import { explainApiError, list } from './failures.js';
-import { conditionOf } from './objects.js';
 
 const SILENCE_MS = 60_000;
 const RETRY_MS = 1000;

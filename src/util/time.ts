@@ -6,6 +6,11 @@ export type Clock = () => Date;
 
 export const systemClock: Clock = () => new Date();
 
+/** A time as Kubernetes writes it, in whole seconds. */
+export function timestamp(time: Date): string {
+  return time.toISOString().replace(/\.\d+Z$/, 'Z');
+}
+
 /** 24 days. Node fires a longer timer at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
@@ -16,10 +21,7 @@ export async function sleep(ms: number, signal?: AbortSignal): Promise<void> {
 
 /** Resolves once `signal` has aborted. */
 export function aborted(signal: AbortSignal): Promise<void> {
-  return new Promise((resolve) => {
-    if (signal.aborted) resolve();
-    else signal.addEventListener('abort', () => resolve(), { once: true });
-  });
+  return new Promise((resolve) => onAbort(signal, resolve));
 }
 
 export interface Backoff {
@@ -40,12 +42,14 @@ export class DeadlineExceeded extends Error {
   }
 }
 
-/** Calls `listener` when `signal` aborts, unless the returned function is called first. */
-export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+/** Calls `listener` when `signal` aborts, or now if it has. The returned function cancels that. */
+export function onAbort(signal: AbortSignal | undefined, listener: () => void): () => void {
+  const notify = (): void => listener();
   // Thousands of calls may share one signal.
-  setMaxListeners(0, signal);
-  signal.addEventListener('abort', listener, { once: true });
-  return () => signal.removeEventListener('abort', listener);
+  if (signal) setMaxListeners(0, signal);
+  if (signal?.aborted) notify();
+  else signal?.addEventListener('abort', notify, { once: true });
+  return () => signal?.removeEventListener('abort', notify);
 }
 
 /**
@@ -59,13 +63,12 @@ export async function withDeadline<T>(
 ): Promise<T> {
   parent?.throwIfAborted();
   const controller = new AbortController();
-  const follow = (): void => controller.abort(parent?.reason);
   const timer = globalThis.setTimeout(() => controller.abort(new DeadlineExceeded(ms)), ms);
-  const unfollow = parent && onAbort(parent, follow);
+  const unfollow = onAbort(parent, () => controller.abort(parent?.reason));
   try {
     return await work(controller.signal);
   } finally {
     clearTimeout(timer);
-    unfollow?.();
+    unfollow();
   }
 }

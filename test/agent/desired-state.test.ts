@@ -1,8 +1,8 @@
 import { readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { AgentFault, type SledConfig } from '../../src/agent-api/client/client.js';
-import type { Peers } from '../../src/api/vmm.js';
+import { AgentFault } from '../../src/agent-api/client/client.js';
+import type { Peers, SledConfig } from '../../src/api/vmm.js';
 import { eventually } from '../support/wait.js';
 import { failureOf, setUp } from './fixtures.js';
 import { simWith } from './sim-with.js';

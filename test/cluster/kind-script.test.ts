@@ -4,8 +4,8 @@ import { spawnSync } from 'node:child_process';
 import { readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { exists } from '../../src/dev/files.js';
 import { PACKAGE_DIR } from '../../src/dev/package-files.js';
+import { exists } from '../../src/util/files.js';
 import { scratchDir } from '../dev/scratch.js';
 
 const WORKING = { docker: '', kind: '', helm: '', kubectl: '' };

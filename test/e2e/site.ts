@@ -2,7 +2,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { KINDS } from '../../src/api/kinds.js';
-import { type ApiRequest, isNotFound } from '../../src/kube/client/client.js';
+import type { ApiRequest } from '../../src/kube/client/client.js';
+import { isNotFound } from '../../src/kube/client/errors.js';
 import { instance } from '../support/fleet.js';
 import { collectionPath, flatten } from '../support/namespace.js';
 import type { Cluster } from './cluster.js';

@@ -2,17 +2,17 @@
 import { mkdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { exists } from '../../src/dev/files.js';
 import { fleetPaths } from '../../src/dev/fleet-dir.js';
 import { openState } from '../../src/dev/fleet-state.js';
 import { CLI_FILE } from '../../src/dev/package-files.js';
 import { run } from '../../src/dev/process.js';
 import { guestsUnder } from '../../src/dev/qemu/guests.js';
+import { exists } from '../../src/util/files.js';
 import { createWorkbench, type RunningFleet, type Workbench } from '../dev/dev-process.js';
 import { stillRunning } from '../dev/processes.js';
 import { flatten } from '../support/fleet.js';
-import { SLOW } from './timeouts.js';
 import { eventually } from './shell.js';
+import { SLOW } from './timeouts.js';
 
 const QEMU = ['--driver', 'qemu'];
 

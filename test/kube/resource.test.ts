@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { isNotFound } from '../../src/kube/client/client.js';
+import { isNotFound } from '../../src/kube/client/errors.js';
 import { compareVersions, Resource } from '../../src/kube/client/resource.js';
 import { useCluster, WIDGET } from './cluster.js';
 

@@ -4,9 +4,9 @@ import { cp, mkdir, readdir, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { exists } from '../../src/dev/files.js';
 import { PACKAGE_DIR } from '../../src/dev/package-files.js';
 import { run } from '../../src/dev/process.js';
+import { exists } from '../../src/util/files.js';
 import { createWorkbench, type Workbench } from '../dev/dev-process.js';
 import { eventually } from '../support/wait.js';
 

@@ -1,7 +1,7 @@
 import { stringify } from 'node:querystring';
 import { featuresRequiredBy } from '../../api/features.js';
 import { FIRST_HARDWARE_VERSION, hardwareVersionOf } from '../../api/hardware.js';
-import type { VmmConfig, VmmLaunch, VmmReport } from '../../api/vmm.js';
+import type { SledConfig, VmmConfig, VmmLaunch, VmmReport } from '../../api/vmm.js';
 import {
   AGENT_HEADER,
   type CancelRequest,
@@ -16,7 +16,6 @@ import {
   type RemovalResult,
   type SendRequest,
   type SledChanges,
-  type SledConfig,
   type SledInventory,
   type SledReport,
   SLEDS_PATH,
@@ -28,7 +27,7 @@ import { AgentError } from './failures.js';
 import { AgentTransport } from './transport.js';
 
 export { AgentError, AgentFault, type AgentFailure } from './failures.js';
-export type { SledChanges, SledConfig, SledInventory, SledReport, TlsCredentials };
+export type { SledChanges, SledInventory, SledReport, TlsCredentials };
 
 export interface SledTarget {
   readonly name: string;

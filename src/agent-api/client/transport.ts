@@ -1,7 +1,9 @@
 import { checkServerIdentity, createSecureContext } from 'node:tls';
 import { buildConnector } from 'undici';
 import type { z } from 'zod';
-import { aborted, withDeadline } from '../../util/time.js';
+import { parseJson } from '../../util/json.js';
+import { abortable } from '../../util/promises.js';
+import { withDeadline } from '../../util/time.js';
 import { AGENT_NAME, ErrorReply, type TlsCredentials } from '../protocol.js';
 import { Connections } from './connections.js';
 import { AgentError, statusFailure, transportFailure } from './failures.js';
@@ -48,7 +50,7 @@ export class AgentTransport {
       this.timeoutMs + (call.waitMs ?? 0),
       signal,
       // undici does not heed a signal while it is still connecting.
-      (deadline) => Promise.race([send(connections, call, deadline), rejectOnAbort(deadline)]),
+      (deadline) => abortable(send(connections, call, deadline), deadline),
     ).catch((error: unknown) => {
       signal?.throwIfAborted();
       throw transportFailure(address, error);
@@ -110,17 +112,4 @@ function originOf(address: string): string {
   const url = URL.canParse(address) ? new URL(address) : undefined;
   if (url?.protocol === 'https:') return url.origin;
   throw new AgentError('connection', `${address}: the address must be https://HOST:PORT`);
-}
-
-async function rejectOnAbort(signal: AbortSignal): Promise<never> {
-  await aborted(signal);
-  throw signal.reason;
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }

@@ -2,8 +2,8 @@
 // bridge is complete, and is left alone.
 import { writeFile } from 'node:fs/promises';
 import { z } from 'zod';
+import { unlessMissing } from '../../util/files.js';
 import type { Account } from '../tool.js';
-import { unlessMissing } from '../files.js';
 import type { Link, Links } from './links.js';
 import { bridgeName, isOurs, vxlanName } from './names.js';
 import { hostBridge, privateMtu, type Segment, type Tunnel } from './segments.js';

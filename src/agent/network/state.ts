@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { VxlanPort } from '../../api/host.js';
 import { Peers, VmmConfig, VmmNetwork } from '../../api/vmm.js';
-import { replaceFile } from '../../util/replace-file.js';
+import { replaceFile } from '../../util/files.js';
 import { readJson } from '../files.js';
 import { TAP_NAME } from './names.js';
 

@@ -1,9 +1,9 @@
-import { EventEmitter, once } from 'node:events';
 import { randomUUID } from 'node:crypto';
+import { EventEmitter } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
-import type { VmmReport } from '../../api/vmm.js';
-import { withDeadline } from '../../util/time.js';
 import { type ChangesQuery, MAX_WAIT_MS, type SledChanges } from '../../agent-api/protocol.js';
+import type { VmmReport } from '../../api/vmm.js';
+import { nextChange } from '../../util/promises.js';
 
 /**
  * One sled's long poll. A cursor is `EPOCH:SEQUENCE`. Only each VMM's newest change is kept, so a
@@ -38,9 +38,7 @@ export class ChangeFeed {
   async poll({ cursor, waitMs }: ChangesQuery, hungUp: AbortSignal): Promise<SledChanges> {
     const ready = this.since(cursor);
     if (ready.reset || ready.vmms.length > 0 || hungUp.aborted) return ready;
-    await withDeadline(Math.min(waitMs, MAX_WAIT_MS), hungUp, (over) =>
-      once(this.events, 'change', { signal: over }).catch(() => undefined),
-    );
+    await nextChange(this.events, Math.min(waitMs, MAX_WAIT_MS), hungUp);
     // Changes made in the same turn of the event loop share a reply.
     await setImmediate();
     return this.since(cursor);

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { ErrorReply } from '../../agent-api/protocol.js';
 import { codeOf, messageOf } from '../../util/errors.js';
+import { isObject } from '../../util/json.js';
 
 export const STATUSES: Record<ErrorReply['code'], number> = {
   BadRequest: 400,
@@ -59,8 +60,4 @@ function droppedFields(input: unknown, parsed: unknown): string[] {
       ? droppedFields(input[key], parsed[key]).map((path) => `${key}.${path}`)
       : key,
   );
-}
-
-function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null;
 }

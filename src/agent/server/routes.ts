@@ -1,7 +1,6 @@
 // What the agent does for each route of the table in agent-api/routes.ts.
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { z } from 'zod';
-import { FEATURES, missingFeatures } from '../../api/features.js';
 import {
   AGENT_HEADER,
   FLEET_HEADER,
@@ -14,6 +13,8 @@ import {
   type Validity,
 } from '../../agent-api/protocol.js';
 import { type PartOf, ROUTE_NAMES, type RouteName, ROUTES } from '../../agent-api/routes.js';
+import { FEATURES, missingFeatures } from '../../api/features.js';
+import { isObject } from '../../util/json.js';
 import { accept, acceptStrictly, Refusal } from './refusal.js';
 import type { ServedSled } from './sled.js';
 import type { Sleds } from './sleds.js';
@@ -110,7 +111,7 @@ function checkFeatures(name: RouteName, body: unknown, features: readonly string
   if (name === 'setConfig' && !features.includes(FEATURES.desiredState)) {
     throw new Refusal('NotFound', `the agent lacks the feature ${FEATURES.desiredState}`);
   }
-  if (typeof body !== 'object' || body === null || !('requires' in body)) return;
+  if (!isObject(body) || body.requires === undefined) return;
   const missing = missingFeatures(accept(Requirements, body).requires, features);
   if (missing.length === 0) return;
   throw new Refusal('BadRequest', `the agent lacks the feature ${missing.join(', and ')}`);

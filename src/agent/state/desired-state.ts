@@ -6,9 +6,8 @@
 import { rm } from 'node:fs/promises';
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
-import type { Peers } from '../../api/vmm.js';
-import { SledConfig } from '../../agent-api/protocol.js';
-import { replaceFile } from '../../util/replace-file.js';
+import { type Peers, SledConfig } from '../../api/vmm.js';
+import { replaceFile } from '../../util/files.js';
 import type { Host } from '../drivers/driver.js';
 import { readJson } from '../files.js';
 

@@ -11,9 +11,10 @@ import { mkdir, readdir, rm, stat, utimes } from 'node:fs/promises';
 import { join } from 'node:path';
 import { algorithmOf, isChecksum } from '../../api/schema/checksum.js';
 import { formatMiB } from '../../api/schema/quantity.js';
+import { unlessMissing } from '../../util/files.js';
 import type { Logger } from '../../util/log.js';
+import { createOnce, isPartial, MIB, partialPath, removeWhere } from '../files.js';
 import type { Content } from './download.js';
-import { createOnce, isPartial, MIB, partialPath, removeWhere, unlessMissing } from '../files.js';
 
 const ENLARGE = "ask the administrator to enlarge the agent's image cache";
 

@@ -1,7 +1,9 @@
 // From a verified file, as it was published, to an image that is fit to fill a disk.
 import { type FileHandle, open, rm } from 'node:fs/promises';
 import { formatMiB } from '../../api/schema/quantity.js';
-import { MIB, withFile } from '../files.js';
+import { withFile } from '../../util/files.js';
+import { MIB } from '../files.js';
+import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
 import {
   type Compression,
   compressionOf,
@@ -10,7 +12,6 @@ import {
   inspectImage,
 } from './format.js';
 import { checkQcow2 } from './qemu-img.js';
-import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
 
 const UNPACK_ARGS: Record<Compression, readonly string[]> = {
   xz: ['--threads=1', '--memlimit-decompress=640MiB'],

@@ -3,27 +3,18 @@ import type { Stats } from 'node:fs';
 import { chown, type FileHandle, open, readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
+import type { StoredDisk } from '../../agent-api/protocol.js';
 import { VmmConfig, type VmmDisk } from '../../api/vmm.js';
 import { messageOf } from '../../util/errors.js';
+import { syncDir, unlessMissing, withFile } from '../../util/files.js';
 import type { Logger } from '../../util/log.js';
-import type { StoredDisk } from '../../agent-api/protocol.js';
+import { createJsonOnce, createOnce, MIB, partialPath, readJson, removeWhere } from '../files.js';
 import type { Account } from '../tool.js';
-import type { MediaRequest } from './media.js';
 import { withDiskImage } from './disk-image.js';
-import {
-  createJsonOnce,
-  createOnce,
-  MIB,
-  partialPath,
-  readJson,
-  removeWhere,
-  unlessMissing,
-  withFile,
-} from '../files.js';
-import { syncDir } from '../../util/replace-file.js';
 import type { Folder } from './folder.js';
 import type { Folders } from './folders.js';
 import type { Images } from './images.js';
+import type { MediaRequest } from './media.js';
 import { convert, grow } from './qemu-img.js';
 
 const DiskId = z.guid();

@@ -1,11 +1,11 @@
 // Turns an admitted URL into a stream of bytes.
-import { setMaxListeners } from 'node:events';
 import { constants, open, realpath } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import type { Readable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import { codeOf } from '../../util/errors.js';
-import { unlessMissing } from '../files.js';
+import { unlessMissing } from '../../util/files.js';
+import { onAbort } from '../../util/time.js';
 import { type Egress, get } from './http.js';
 import { ASK_FOR_SOURCE, type Sources } from './sources.js';
 
@@ -71,8 +71,6 @@ async function openFile(url: URL, { sources }: DownloadOptions): Promise<Opened>
 
 async function openHttp(first: URL, options: DownloadOptions): Promise<Opened> {
   let url = first;
-  // Each request leaves a listener.
-  setMaxListeners(0, options.signal);
   for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
     const response = await getInTime(url, options);
     const { statusCode = 0, headers } = response;
@@ -95,7 +93,7 @@ async function getInTime(url: URL, options: DownloadOptions): Promise<IncomingMe
   const connection = new AbortController();
   const timer = setTimeout(() => connection.abort(stalled(stallMs)), stallMs);
   signal.throwIfAborted();
-  signal.addEventListener('abort', () => connection.abort(signal.reason));
+  onAbort(signal, () => connection.abort(signal.reason));
   try {
     return await get(url, egress, connection.signal);
   } catch (error) {

@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import type { Capacity, VmmDisk } from '../../api/vmm.js';
 import { messageOf, UserError } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
-import { aborted, withDeadline } from '../../util/time.js';
+import { waitAtMost } from '../../util/promises.js';
 import { isPartial, MIB, removeWhere } from '../files.js';
 import { durableId, Folder, NotMounted } from './folder.js';
 
@@ -84,8 +84,7 @@ export class Folders {
 
   /** Leaves out what is not mounted. A file system that hangs is reported as it last was. */
   async capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore'>> {
-    const checks = Promise.all(this.all.map(({ folder }) => this.check(folder)));
-    await withDeadline(MAX_CHECK_MS, undefined, (late) => Promise.race([checks, aborted(late)]));
+    await waitAtMost(MAX_CHECK_MS, Promise.all(this.all.map(({ folder }) => this.check(folder))));
     const sharedStore = this.shared && this.ids.get(this.shared);
     return {
       pools: this.pools

@@ -2,16 +2,17 @@
 import { setMaxListeners } from 'node:events';
 import { constants, copyFile, link, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { StoredDisk } from '../../agent-api/protocol.js';
 import type { Capacity, Image, VmmConfig } from '../../api/vmm.js';
 import { codeOf, messageOf } from '../../util/errors.js';
+import { onAbort } from '../../util/time.js';
 import type { Account } from '../tool.js';
-import type { FilesRequest, Media, MediaRequest } from './media.js';
-import type { StoredDisk } from '../../agent-api/protocol.js';
 import { ImageCache } from './cache.js';
 import { Disks } from './disks.js';
 import { type FoldersOptions, openFolders } from './folders.js';
 import { readAuthorities } from './http.js';
 import { Images } from './images.js';
+import type { FilesRequest, Media, MediaRequest } from './media.js';
 import { NO_PROXIES, type Proxies } from './proxy.js';
 import { storeSeed, writeSeed } from './seed.js';
 import { Sources } from './sources.js';
@@ -101,15 +102,14 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
       const controller = new AbortController();
       // Each image of the launch leaves a listener, and there may be more than ten.
       setMaxListeners(0, controller.signal);
-      const follow = (): void => controller.abort(request.signal.reason);
-      request.signal.addEventListener('abort', follow);
+      const unfollow = onAbort(request.signal, () => controller.abort(request.signal.reason));
       const media = gather({ ...request, signal: controller.signal });
       preparing.set(controller, media);
       try {
         return await media;
       } finally {
         preparing.delete(controller);
-        request.signal.removeEventListener('abort', follow);
+        unfollow();
       }
     },
 

@@ -2,9 +2,10 @@
 import { mkdtemp, open, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { VmmLaunch } from '../../api/vmm.js';
+import { withFile } from '../../util/files.js';
+import { MIB } from '../files.js';
 import { type Account, runTool } from '../tool.js';
 import { type MediaRequest, SEED_FILE } from './media.js';
-import { MIB, withFile } from '../files.js';
 import { networkConfig } from './network-config.js';
 
 const TIME_LIMIT_MS = 120_000;

@@ -1,10 +1,11 @@
 import { z } from 'zod';
-import { blankStatus, conditionList, ObservedGeneration } from '../schema/conditions.js';
+import { conditionList, ObservedGeneration } from '../schema/conditions.js';
 import { LabelKey } from '../schema/fields.js';
 import {
   conditionColumn,
   countColumn,
   type Kind,
+  objectSchema,
   textColumn,
   withReadiness,
 } from '../schema/kind.js';
@@ -35,11 +36,7 @@ export const AffinityGroupStatus = z.object({
 });
 export type AffinityGroupStatus = z.infer<typeof AffinityGroupStatus>;
 
-export const AffinityGroup = z.object({
-  metadata: NamespacedMeta,
-  spec: AffinityGroupSpec,
-  status: AffinityGroupStatus.catch(blankStatus()),
-});
+export const AffinityGroup = objectSchema(NamespacedMeta, AffinityGroupSpec, AffinityGroupStatus);
 export type AffinityGroup = z.infer<typeof AffinityGroup>;
 
 export const affinityGroupKind: Kind<AffinityGroup> = {

@@ -3,14 +3,9 @@ import { HardwareVersion } from '../hardware.js';
 import { addressOf, ReportedAddress } from '../schema/address-fields.js';
 import { FAMILIES, type Family } from '../schema/address.js';
 import { everyItem, implies, type Rule, rules, say, uniqueNames } from '../schema/cel.js';
-import {
-  blankStatus,
-  conditionList,
-  MAX_MESSAGE_LENGTH,
-  ObservedGeneration,
-} from '../schema/conditions.js';
+import { conditionList, MAX_MESSAGE_LENGTH, ObservedGeneration } from '../schema/conditions.js';
 import { DiskName, ObjectName, ReportedSize, sizeBetween, Timestamp } from '../schema/fields.js';
-import { countColumn, type Kind, textColumn, withReadiness } from '../schema/kind.js';
+import { countColumn, type Kind, objectSchema, textColumn, withReadiness } from '../schema/kind.js';
 import { GROUP, NamespacedMeta, VERSION } from '../schema/meta.js';
 import { LabelSelector } from '../schema/selector.js';
 import { DISK_EDIT_RULES, Disks } from './disks.js';
@@ -200,11 +195,7 @@ export const InstanceStatus = z.object({
 });
 export type InstanceStatus = z.infer<typeof InstanceStatus>;
 
-export const Instance = z.object({
-  metadata: NamespacedMeta,
-  spec: InstanceSpec,
-  status: InstanceStatus.catch(blankStatus()),
-});
+export const Instance = objectSchema(NamespacedMeta, InstanceSpec, InstanceStatus);
 export type Instance = z.infer<typeof Instance>;
 
 export const instanceKind: Kind<Instance> = {

@@ -1,4 +1,5 @@
-// An image's checksum, whichever algorithm it was given in. Its length tells which.
+// Digests, and an image's checksum in either algorithm. A checksum's length tells which.
+import { createHash } from 'node:crypto';
 import type { Image } from '../vmm.js';
 
 export function checksumOf(image: Image): string {
@@ -11,4 +12,9 @@ export function isChecksum(text: string): boolean {
 
 export function algorithmOf(checksum: string): 'sha256' | 'sha512' {
   return checksum.length === 64 ? 'sha256' : 'sha512';
+}
+
+/** A hash to store in place of a value that is too large or too private to keep. */
+export function digestOf(value: unknown): string {
+  return createHash('sha256').update(JSON.stringify(value)).digest('hex');
 }

@@ -14,6 +14,13 @@ export const Condition = z.object({
 });
 export type Condition = z.infer<typeof Condition>;
 
+export function conditionOf<C extends { readonly type: string }>(
+  object: { readonly status: { readonly conditions: readonly C[] } } | undefined,
+  type: string,
+): C | undefined {
+  return object?.status.conditions.find((condition) => condition.type === type);
+}
+
 /** The reasons that an object of any kind can have. Each kind's own are in its reasons.ts. */
 export const CommonReason = z.enum(['DatabaseUnavailable']).enum;
 
@@ -38,9 +45,4 @@ export function conditionList(
     .meta({ 'x-kubernetes-list-type': 'map', 'x-kubernetes-list-map-keys': ['type'] })
     .default([])
     .describe(`What each type means when it is True. ${legend.join(' ')}`);
-}
-
-/** Replaces a missing or malformed status, which is safe because the operator rewrites it whole. */
-export function blankStatus(): { observedGeneration: number; conditions: Condition[] } {
-  return { observedGeneration: UNOBSERVED, conditions: [] };
 }

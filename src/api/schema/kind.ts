@@ -1,5 +1,5 @@
 // What the operator, the CRD generator and the chart need to know of a kind.
-import type { z } from 'zod';
+import { z } from 'zod';
 
 export interface Kind<T = unknown> {
   group: string;
@@ -23,6 +23,19 @@ export interface Kind<T = unknown> {
   selectableFields: string[];
 }
 
+/** The schema of a whole object. A missing or malformed status reads as blank: the operator rewrites it whole. */
+export function objectSchema<
+  Meta extends z.ZodType,
+  Spec extends z.ZodType,
+  Status extends z.ZodType,
+>(
+  metadata: Meta,
+  spec: Spec,
+  status: Status,
+): z.ZodObject<{ metadata: Meta; spec: Spec; status: z.ZodCatch<Status> }> {
+  return z.object({ metadata, spec, status: status.catch(status.parse({})) });
+}
+
 /** A column of `kubectl get`. */
 export interface Column {
   name: string;
@@ -32,17 +45,12 @@ export interface Column {
   priority?: 1;
 }
 
-export const textColumn = (name: string, jsonPath: string): Column => ({
-  name,
-  type: 'string',
-  jsonPath,
-});
-export const countColumn = (name: string, jsonPath: string): Column => ({
-  name,
-  type: 'integer',
-  jsonPath,
-});
-const wide = (column: Column): Column => ({ ...column, priority: 1 });
+const column =
+  (type: Column['type']) =>
+  (name: string, jsonPath: string): Column => ({ name, type, jsonPath });
+export const textColumn = column('string');
+export const countColumn = column('integer');
+const wide = (one: Column): Column => ({ ...one, priority: 1 });
 
 const conditionPath = (type: string): string => `.status.conditions[?(@.type=="${type}")]`;
 export const conditionColumn = (type: string): Column =>
@@ -54,7 +62,7 @@ export function withReadiness(usual: Column[], extra: Column[]): Column[] {
     ...usual,
     conditionColumn('Ready'),
     textColumn('Reason', `${conditionPath('Ready')}.reason`),
-    { name: 'Age', type: 'date', jsonPath: '.metadata.creationTimestamp' },
+    column('date')('Age', '.metadata.creationTimestamp'),
     ...[...extra, textColumn('Message', `${conditionPath('Ready')}.message`)].map(wide),
   ];
 }

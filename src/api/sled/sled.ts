@@ -1,11 +1,12 @@
 import { z } from 'zod';
 import { implies, matches, rules, uniqueNames } from '../schema/cel.js';
-import { blankStatus, conditionList, ObservedGeneration } from '../schema/conditions.js';
+import { conditionList, ObservedGeneration } from '../schema/conditions.js';
 import { PoolName, ReportedSize, sizeBetween } from '../schema/fields.js';
 import {
   conditionColumn,
   countColumn,
   type Kind,
+  objectSchema,
   textColumn,
   withReadiness,
 } from '../schema/kind.js';
@@ -177,11 +178,7 @@ export const SledStatus = z.object({
 });
 export type SledStatus = z.infer<typeof SledStatus>;
 
-export const Sled = z.object({
-  metadata: ObjectMeta,
-  spec: SledSpec,
-  status: SledStatus.catch(blankStatus()),
-});
+export const Sled = objectSchema(ObjectMeta, SledSpec, SledStatus);
 export type Sled = z.infer<typeof Sled>;
 
 export const sledKind: Kind<Sled> = {

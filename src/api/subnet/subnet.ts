@@ -9,9 +9,9 @@ import {
 } from '../schema/address-fields.js';
 import { FAMILIES, type Family } from '../schema/address.js';
 import { everyItem, implies, type Rule, rules, say } from '../schema/cel.js';
-import { blankStatus, conditionList, ObservedGeneration } from '../schema/conditions.js';
+import { conditionList, ObservedGeneration } from '../schema/conditions.js';
 import { patterned } from '../schema/fields.js';
-import { type Kind, textColumn, withReadiness } from '../schema/kind.js';
+import { type Kind, objectSchema, textColumn, withReadiness } from '../schema/kind.js';
 import { GROUP, NamespacedMeta, VERSION } from '../schema/meta.js';
 import { BRIDGE_NAME } from '../vmm.js';
 
@@ -131,11 +131,7 @@ export const SubnetStatus = z.object({
 });
 export type SubnetStatus = z.infer<typeof SubnetStatus>;
 
-export const Subnet = z.object({
-  metadata: NamespacedMeta,
-  spec: SubnetSpec,
-  status: SubnetStatus.catch(blankStatus()),
-});
+export const Subnet = objectSchema(NamespacedMeta, SubnetSpec, SubnetStatus);
 export type Subnet = z.infer<typeof Subnet>;
 
 export const subnetKind: Kind<Subnet> = {

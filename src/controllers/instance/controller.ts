@@ -30,7 +30,7 @@ export function instanceController(deps: InstanceDeps): KindController<Instance>
     const record = history.add(uid, await store.instances.read(uid));
     return record && { deps, record, signal };
   };
-  manager.add(deps.metrics.countInstances(instances.cache));
+  manager.add(deps.metrics.count('instances', instances.cache));
 
   return defineController(manager, {
     kind: KINDS.instance,

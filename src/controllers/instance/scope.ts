@@ -41,7 +41,7 @@ export interface InstanceDeps {
   readonly restarter: AutoRestarter;
   readonly monitor: Pick<SledMonitor, 'checkNow'>;
   readonly sledConfigs: Pick<SledConfigController, 'awaitedBy' | 'failureOf'>;
-  readonly metrics: Pick<Metrics, 'migrations' | 'countInstances'>;
+  readonly metrics: Pick<Metrics, 'migrations' | 'count'>;
   readonly clock: Clock;
   readonly log: Logger;
   readonly settings: {

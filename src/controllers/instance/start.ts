@@ -1,6 +1,7 @@
 // Starting a guest: what may block it, the reservation, the launch, and restarts after a failure.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
 import { conditionFalse, type ConditionState } from '../../lifecycle/conditions.js';
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
@@ -112,9 +113,7 @@ async function checkStartBlockers(scope: Scope, spec: InstanceSpec): Promise<Ste
 
 /** Secrets are not watched. A missing one is read again, less often the longer it has been missing. */
 function awaitSecret({ deps, record }: Scope, start: ConditionState): StepResult {
-  const ready = deps.instances.cache
-    .byUid(record.id)
-    ?.status.conditions.find(({ type }) => type === 'Ready');
+  const ready = conditionOf(deps.instances.cache.byUid(record.id), 'Ready');
   const waitedMs =
     ready?.reason === start.reason
       ? deps.clock().getTime() - Date.parse(ready.lastTransitionTime)

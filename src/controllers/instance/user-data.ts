@@ -3,8 +3,8 @@ import { z } from 'zod';
 import type { CloudInit } from '../../api/instance/guest.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { MAX_USER_DATA_BYTES } from '../../api/vmm.js';
-import { isNotFound, type KubeClient } from '../../kube/client/client.js';
-import { hasStatus } from '../../kube/client/errors.js';
+import type { KubeClient } from '../../kube/client/client.js';
+import { hasStatus, isNotFound } from '../../kube/client/errors.js';
 import { conditionFalse, type ConditionState } from '../../lifecycle/conditions.js';
 
 export type UserData =

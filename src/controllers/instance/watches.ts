@@ -1,6 +1,7 @@
 // Everything that queues or wakes an instance, besides a change of its own object.
 import { isDeepStrictEqual } from 'node:util';
 import type { Instance } from '../../api/instance/instance.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { DatabaseUnavailable } from '../../store/db/errors.js';
 import { type Changes, vmmsOnlyIn } from '../changes.js';
@@ -43,10 +44,9 @@ export function watchForInstances(
   // that is not Ready may be waiting for a sled, whose changes do not move that version.
   restoreGuard.differences.subscribe((uids) => {
     for (const uid of uids) queue.addBackground(uid);
-    for (const { metadata, status } of informer.cache.values()) {
-      const ready = status.conditions.find(({ type }) => type === 'Ready');
-      if (ready?.status !== 'True') queue.addBackground(metadata.uid);
-    }
+    for (const instance of informer.cache.values())
+      if (conditionOf(instance, 'Ready')?.status !== 'True')
+        queue.addBackground(instance.metadata.uid);
   });
 }
 

@@ -1,5 +1,5 @@
 // Events follow from changes of status, so a reconcile that changes nothing sends none.
-import type { Condition } from '../../api/schema/conditions.js';
+import { type Condition, conditionOf } from '../../api/schema/conditions.js';
 import type { EventDraft } from '../../kube/runtime/events.js';
 
 interface Conditions {
@@ -12,9 +12,8 @@ export function changedCondition(
   status: Conditions,
   previous: Conditions,
 ): Condition | undefined {
-  const now = status.conditions.find((condition) => condition.type === type);
-  const before = previous.conditions.find((condition) => condition.type === type);
-  return now?.reason === before?.reason ? undefined : now;
+  const now = conditionOf({ status }, type);
+  return now?.reason === conditionOf({ status: previous }, type)?.reason ? undefined : now;
 }
 
 /** `routine` lists the reasons for which a condition is not True although nothing is wrong. */

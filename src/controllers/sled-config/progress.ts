@@ -1,5 +1,4 @@
-import type { SledConfig } from '../../agent-api/protocol.js';
-import type { Peers } from '../../api/vmm.js';
+import type { Peers, SledConfig } from '../../api/vmm.js';
 
 /** What this operator knows of how far one sled has applied its desired state. */
 export class ConfigProgress {

@@ -48,7 +48,7 @@ interface Deps {
   readonly restoreGuard: RestoreGuard;
   readonly monitor: SledMonitor;
   readonly instances: Pick<KindController<Instance>, 'find' | 'statusOf'>;
-  readonly metrics: Pick<Metrics, 'countSleds'>;
+  readonly metrics: Pick<Metrics, 'count'>;
   readonly log: Logger;
   readonly settings: { readonly vxlanPort: number; readonly nodeAgentPort?: number };
 }
@@ -85,7 +85,7 @@ export function sledController(deps: Deps): Controller {
   });
 
   const { informer: sleds } = controller;
-  manager.add(deps.metrics.countSleds(sleds.cache));
+  manager.add(deps.metrics.count('sleds', sleds.cache));
   if (settings.nodeAgentPort !== undefined)
     new NodeSleds({ nodes, sleds, log, agentPort: settings.nodeAgentPort }).watch(manager);
   return controller;

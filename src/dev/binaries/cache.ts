@@ -1,11 +1,11 @@
 // Where fetched programs are kept: one folder for each source.
 import { mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { exists } from '../../util/files.js';
 import { sleep } from '../../util/time.js';
-import { exists } from '../files.js';
 import { tryLock } from '../lock.js';
 import { cacheFolder } from '../package-files.js';
-import type { Source, FetchContext, Tool } from './source.js';
+import type { FetchContext, Source, Tool } from './source.js';
 
 export function folderOf({ folder }: Source, { env }: FetchContext): string {
   return join(cacheFolder('control-plane', env), folder);

@@ -2,7 +2,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { exists } from '../files.js';
+import { exists } from '../../util/files.js';
 import { cacheFolder } from '../package-files.js';
 import { cpioArchive } from './cpio.js';
 import { KERNEL_PACKAGE, readKernel } from './kernel.js';

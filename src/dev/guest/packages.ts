@@ -2,7 +2,7 @@
 import { mkdir, mkdtemp, readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf, UserError } from '../../util/errors.js';
-import { exists } from '../files.js';
+import { exists } from '../../util/files.js';
 import { cacheFolder } from '../package-files.js';
 import { run } from '../process.js';
 

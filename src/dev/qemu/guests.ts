@@ -6,7 +6,8 @@ import { QEMU, SOCKETS } from '../../agent/drivers/qemu/command-line.js';
 import { destroy } from '../../agent/drivers/qemu/launch.js';
 import { identify, type ProcessId } from '../../agent/drivers/qemu/process.js';
 import { Qmp } from '../../agent/drivers/qemu/qmp.js';
-import { aborted, sleep, withDeadline } from '../../util/time.js';
+import { waitAtMost } from '../../util/promises.js';
+import { sleep } from '../../util/time.js';
 
 const GRACE_MS = 10_000;
 /** A guest that is still booting misses the ACPI power button, so it is pressed repeatedly. */
@@ -39,10 +40,9 @@ export async function guestsUnder(dir: string): Promise<GuestProcess[]> {
  */
 export async function shutDownGuests(dir: string): Promise<void> {
   const shutDown = async ({ id }: GuestProcess): Promise<void> => {
-    await withDeadline(GRACE_MS, undefined, (late) =>
-      // A QEMU whose QMP socket does not answer is killed all the same.
-      Promise.race([pressPowerButton(id).catch(() => undefined), aborted(late)]),
-    );
+    const pressed = pressPowerButton(id).catch(() => undefined);
+    // A QEMU whose QMP socket does not answer is killed all the same.
+    await waitAtMost(GRACE_MS, pressed);
     await destroy(id);
   };
   await Promise.all((await guestsUnder(dir)).map(shutDown));

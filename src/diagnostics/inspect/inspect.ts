@@ -2,6 +2,7 @@
 import type { SledTarget } from '../../agent-api/client/client.js';
 import type { Instance } from '../../api/instance/instance.js';
 import { KINDS } from '../../api/kinds.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { listSome, timestamp } from '../../api/schema/prose.js';
 import type { VmmReport } from '../../api/vmm.js';
 import { Resource } from '../../kube/client/resource.js';
@@ -157,7 +158,7 @@ function outlook({ spec, status }: Instance, record: InstanceRecord, now: Date):
 function explainMigration({ instance, record }: Found): string {
   // Only the operator knows of queues, backoffs and capacity, so its reason is taken from the
   // status.
-  const moving = instance?.status.conditions.find(({ type }) => type === 'Moving');
+  const moving = conditionOf(instance, 'Moving');
   const reported =
     moving &&
     `${moving.status === 'True' ? 'Under way' : `Not now (${moving.reason})`}. ${moving.message}`;

@@ -1,15 +1,15 @@
 // JSON requests and watches against the API server, each with a deadline.
 import type { IncomingMessage } from 'node:http';
+import { text as readText } from 'node:stream/consumers';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { z } from 'zod';
-import { backoffMs, DeadlineExceeded, sleep, withDeadline } from '../../util/time.js';
+import { parseJson } from '../../util/json.js';
+import { abortable } from '../../util/promises.js';
+import { backoffMs, DeadlineExceeded, onAbort, sleep, withDeadline } from '../../util/time.js';
 import type { KubeMetrics } from '../runtime/metrics.js';
-import { abortable } from '../runtime/signals.js';
 import { ApiError, hasStatus } from './errors.js';
 import { type ClusterAccess, loadClusterAccess } from './kubeconfig.js';
 import { type Exchange, StaleSocket, Transport } from './transport.js';
-
-export { ApiError, isConflict, isNotFound } from './errors.js';
 
 export const MERGE_PATCH = 'application/merge-patch+json';
 
@@ -88,11 +88,9 @@ export class KubeClient {
   /** Passes each event of a watch to `onEvent`. Resolves when the server ends it cleanly. */
   async watch(request: WatchRequest, onEvent: (event: unknown) => void): Promise<void> {
     const { silenceMs, signal } = request;
-    signal.throwIfAborted();
     const stop = new AbortController();
-    const follow = (): void => stop.abort(signal.reason);
     const watchdog = setTimeout(() => stop.abort(new DeadlineExceeded(silenceMs)), silenceMs);
-    signal.addEventListener('abort', follow, { once: true });
+    const unfollow = onAbort(signal, () => stop.abort(signal.reason));
     try {
       const response = await this.open(exchangeFor({ ...request, method: 'GET' }), stop.signal);
       for await (const lines of readLines(response)) {
@@ -103,7 +101,7 @@ export class KubeClient {
       this.fail(stop.signal.aborted ? stop.signal.reason : error);
     } finally {
       clearTimeout(watchdog);
-      signal.removeEventListener('abort', follow);
+      unfollow();
     }
   }
 
@@ -185,15 +183,6 @@ function exchangeFor({ method, path, query = {}, body, contentType }: ApiRequest
   };
 }
 
-function readText(response: IncomingMessage): Promise<string> {
-  return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    response.on('data', (chunk: Buffer) => chunks.push(chunk));
-    response.on('end', () => resolve(Buffer.concat(chunks).toString()));
-    response.on('error', reject);
-  });
-}
-
 /** Yields the lines that each chunk completes. */
 async function* readLines(response: IncomingMessage): AsyncGenerator<string[]> {
   let partial = '';
@@ -210,10 +199,11 @@ async function refusalOf(status: number, response: IncomingMessage): Promise<Api
   const text = await readText(response);
   const seconds = Number(response.headers['retry-after']);
   const retryAfterMs = seconds >= 0 ? seconds * 1000 : undefined;
-  try {
-    return new ApiError(status, statusSchema.parse(JSON.parse(text)).message, retryAfterMs);
-  } catch {
-    // A proxy, or the server's own router, answers in plain text.
-    return new ApiError(status, `HTTP ${status} ${text.slice(0, 200)}`.trim(), retryAfterMs);
-  }
+  // A proxy, or the server's own router, answers in plain text.
+  const plain = `HTTP ${status} ${text.slice(0, 200)}`.trim();
+  return new ApiError(
+    status,
+    statusSchema.safeParse(parseJson(text)).data?.message ?? plain,
+    retryAfterMs,
+  );
 }

@@ -4,8 +4,8 @@ import http from 'node:http';
 import https from 'node:https';
 import { isDeepStrictEqual } from 'node:util';
 import { codeOf } from '../../util/errors.js';
+import { abortable } from '../../util/promises.js';
 import { onAbort } from '../../util/time.js';
-import { abortable } from '../runtime/signals.js';
 import type { ClusterAccess } from './kubeconfig.js';
 
 /** Reading credentials opens files and may run a plugin, so it is not done for every request. */
@@ -52,8 +52,7 @@ export class Transport {
         auth,
       });
       // Node's own `signal` option can destroy a socket that has gone on to another request.
-      const cancel = (): void => void request.destroy();
-      const unfollow = onAbort(signal, cancel);
+      const unfollow = onAbort(signal, () => request.destroy());
       this.open.add(request);
       let isAnswered = false;
       request.on('close', () => {
@@ -72,7 +71,6 @@ export class Transport {
       });
       // With a string here, Node would encode the headers as UTF-8 too.
       request.end(exchange.body && Buffer.from(exchange.body));
-      if (signal.aborted) cancel();
     });
   }
 

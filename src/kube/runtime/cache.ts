@@ -1,9 +1,9 @@
 // A copy of every object of one kind, kept current by a list and then a watch.
 import { messageOf } from '../../util/errors.js';
+import { sameJson } from '../../util/json.js';
 import type { Logger } from '../../util/log.js';
 import { type Backoff, backoffMs, sleep } from '../../util/time.js';
 import { hasStatus, isNotFound } from '../client/errors.js';
-import { sameJson } from '../client/json.js';
 import {
   compareVersions,
   type KubeObject,

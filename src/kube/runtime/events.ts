@@ -2,12 +2,10 @@
 import { randomBytes } from 'node:crypto';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
-import { type Clock, systemClock } from '../../util/time.js';
+import { type Clock, systemClock, timestamp } from '../../util/time.js';
 import type { KubeClient } from '../client/client.js';
-import { timestamp } from '../client/json.js';
 import { apiVersionOf, type GroupVersionKind, type KubeObject } from '../client/resource.js';
 import { WorkQueue } from './queue.js';
-import { runWithGrace } from './signals.js';
 
 /** Normal events get half of these workers, so that a warning never waits behind them. */
 const CONCURRENCY = 4;
@@ -89,8 +87,7 @@ export class EventRecorder {
 
   /** Sends until `signal` aborts, and briefly after that if events are left. */
   run(signal: AbortSignal): Promise<void> {
-    const flush = { graceMs: FLUSH_MS, isIdle: () => this.backlog.size === 0 };
-    return runWithGrace(signal, flush, (sending) => this.queue.run(sending));
+    return this.queue.runWithGrace(signal, FLUSH_MS, () => this.backlog.size === 0);
   }
 
   /** Names rise with time, because kubectl lists the events of one second in order of name. */

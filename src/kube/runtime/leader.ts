@@ -3,7 +3,7 @@
 import { setMaxListeners } from 'node:events';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
-import { sleep, withDeadline } from '../../util/time.js';
+import { onAbort, sleep, withDeadline } from '../../util/time.js';
 import { isConflict } from '../client/errors.js';
 import { Lease, type LeaseOptions } from './lease.js';
 import type { KubeMetrics } from './metrics.js';
@@ -89,8 +89,7 @@ async function serveTerm(
   const term = new AbortController();
   setMaxListeners(0, term.signal);
   const endTerm = (): void => term.abort();
-  signal.addEventListener('abort', endTerm, { once: true });
-  if (signal.aborted) endTerm();
+  const unfollow = onAbort(signal, endTerm);
 
   // Renewal has its own signal: it goes on while `lead` drains, so that no successor overlaps it.
   const renewal = new AbortController();
@@ -101,7 +100,7 @@ async function serveTerm(
     });
     return term.signal.aborted && !signal.aborted ? 'lost' : 'finished';
   } finally {
-    signal.removeEventListener('abort', endTerm);
+    unfollow();
     renewal.abort();
     await renewing;
   }

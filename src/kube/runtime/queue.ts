@@ -2,7 +2,7 @@
 import { setMaxListeners } from 'node:events';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
-import { aborted, backoffMs, MAX_TIMER_MS } from '../../util/time.js';
+import { aborted, backoffMs, MAX_TIMER_MS, sleep } from '../../util/time.js';
 import { isConflict } from '../client/errors.js';
 import type { KubeMetrics, QueueMetrics, QueueState, ReconcileOutcome } from './metrics.js';
 
@@ -105,6 +105,17 @@ export class WorkQueue {
     this.normal.waiting.clear();
     this.background.waiting.clear();
     if (this.running.size > 0) await new Promise<void>((resolve) => (this.onDrained = resolve));
+  }
+
+  /** Like `run`, but works on after `signal` aborts until `isIdle`, for `graceMs` at most. */
+  async runWithGrace(signal: AbortSignal, graceMs: number, isIdle: () => boolean): Promise<void> {
+    const stop = new AbortController();
+    const working = this.run(stop.signal);
+    await aborted(signal);
+    const deadline = performance.now() + graceMs;
+    while (!isIdle() && performance.now() < deadline) await sleep(10);
+    stop.abort();
+    await working;
   }
 
   private enqueue(key: string, lane: Lane): void {

@@ -1,15 +1,14 @@
 // Writes statuses so that no reconciler waits. Status writes are the slowest thing we do, so only
 // each object's newest draft is kept: under load, short-lived states are never written at all.
 import { messageOf } from '../../util/errors.js';
+import { sameJson } from '../../util/json.js';
 import type { Logger } from '../../util/log.js';
-import { backoffMs, type Clock, sleep, systemClock } from '../../util/time.js';
+import { backoffMs, type Clock, sleep, systemClock, timestamp } from '../../util/time.js';
 import { ApiError, hasStatus, isNotFound } from '../client/errors.js';
-import { sameJson, timestamp } from '../client/json.js';
 import type { KubeObject, Resource } from '../client/resource.js';
 import type { WatchCache } from './cache.js';
 import type { KubeMetrics } from './metrics.js';
 import { WorkQueue } from './queue.js';
-import { runWithGrace } from './signals.js';
 
 const FLUSH_MS = 2000;
 const OUTAGE_BACKOFF = { firstMs: 20, maxMs: 1000 };
@@ -93,8 +92,7 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
       for (const uid of this.drafts.keys()) this.queue.add(uid);
     };
     signal.addEventListener('abort', retryAllNow, { once: true });
-    const flush = { graceMs: FLUSH_MS, isIdle: () => this.drafts.size === 0 };
-    await runWithGrace(signal, flush, (writing) => this.queue.run(writing));
+    await this.queue.runWithGrace(signal, FLUSH_MS, () => this.drafts.size === 0);
   }
 
   private async flush(uid: string, signal: AbortSignal): Promise<undefined> {

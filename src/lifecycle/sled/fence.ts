@@ -6,7 +6,7 @@
 //
 // A fence lasts until the agent answers and has stopped every abandoned VMM.
 import { z } from 'zod';
-import { digestOf } from '../../api/schema/digest.js';
+import { digestOf } from '../../api/schema/checksum.js';
 import { SledReason } from '../../api/sled/reasons.js';
 import { FENCED_ANNOTATION, OUT_OF_SERVICE_TAINT, type SledPolicy } from '../../api/sled/sled.js';
 import {

@@ -1,6 +1,7 @@
 // Tracks each instance of a draining sled, and prints a line when its state changes.
 import type { Instance } from '../../api/instance/instance.js';
-import { conditionOf, keyOf } from '../objects.js';
+import { conditionOf } from '../../api/schema/conditions.js';
+import { keyOf } from '../objects.js';
 import type { Watch } from '../wait.js';
 import { describeProgress } from './rules.js';
 

@@ -1,11 +1,11 @@
 // What the statuses of a sled and its instances say of a drain.
-import { CommonReason, type Condition } from '../../api/schema/conditions.js';
 import type { Instance } from '../../api/instance/instance.js';
-import { count } from '../../api/schema/prose.js';
-import type { Sled } from '../../api/sled/sled.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { CommonReason, type Condition, conditionOf } from '../../api/schema/conditions.js';
+import { count } from '../../api/schema/prose.js';
 import { SledReason } from '../../api/sled/reasons.js';
-import { conditionOf, isFenced } from '../objects.js';
+import type { Sled } from '../../api/sled/sled.js';
+import { isFenced } from '../objects.js';
 import { answerTo, failure, type Outcome } from '../wait.js';
 
 /** Reasons for not migrating that can clear without anyone's help. */

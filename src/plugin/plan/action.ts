@@ -1,8 +1,9 @@
 // What applying an instance would make the operator do, regardless of capacity.
 import type { Instance } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import type { Snapshot } from '../../placement/model.js';
-import { conditionOf, isRunning } from '../objects.js';
+import { isRunning } from '../objects.js';
 
 export type PlannedAction =
   /** `restart` releases the current reservation before it asks for a new one. */

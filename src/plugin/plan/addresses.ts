@@ -1,16 +1,17 @@
 // Runs the operator's allocator on the addresses that the instances' statuses show.
-import { type Family, parseAddress } from '../../api/schema/address.js';
 import type { Instance } from '../../api/instance/instance.js';
-import type { Subnet } from '../../api/subnet/subnet.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { type Family, parseAddress } from '../../api/schema/address.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { SubnetReason } from '../../api/subnet/reasons.js';
+import type { Subnet } from '../../api/subnet/subnet.js';
 import { type AddressRequest, allocate, type OpenSubnet } from '../../ipam/allocate.js';
 import { type AddressRefusal, BlockAllocator, refuse } from '../../ipam/block-allocator.js';
 import { type AllocatedInterface, isSatisfied } from '../../ipam/interfaces.js';
 import { familiesOf, networkOf, overlap, usableRanges } from '../../ipam/layout.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { groupBy, keyBy } from '../../util/collections.js';
-import { conditionOf, keyOf, subnetKeyOf } from '../objects.js';
+import { keyOf, subnetKeyOf } from '../objects.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
 
 type Subnets = ReadonlyMap<string, Subnet>;
@@ -127,7 +128,7 @@ function openSubnets(
  */
 function whyClosed(subnet: Subnet, live: Subnet | undefined): string | undefined {
   if (subnet.metadata.deletionTimestamp !== undefined) return 'It is being deleted.';
-  const ready = live && conditionOf(live, 'Ready');
+  const ready = conditionOf(live, 'Ready');
   return ready?.status === 'False' ? ready.message : undefined;
 }
 

@@ -1,8 +1,9 @@
 // Asks the API server what `kubectl apply` would make of an object. Every write here is a dry run.
 import { z } from 'zod';
 import type { ApiRequest } from '../../kube/client/client.js';
-import { isConflict, isNotFound } from '../../kube/client/errors.js';
+import { isConflict, isNotFound, unlessNotFound } from '../../kube/client/errors.js';
 import { type Kind, type KubeObject, Resource } from '../../kube/client/resource.js';
+import { isObject, parseJson } from '../../util/json.js';
 import type { Session } from '../session.js';
 import type { Entry } from './manifest.js';
 
@@ -77,10 +78,6 @@ export async function dryRun<T extends KubeObject>(
   });
 }
 
-function unlessNotFound(error: unknown): undefined {
-  if (!isNotFound(error)) throw error;
-}
-
 /**
  * An apply removes the fields that the previous apply set, and keeps those that other writers set,
  * such as the runState of `kubectl sledyard stop`. So the dry run uses the same method as the
@@ -90,26 +87,14 @@ function patchFor(live: unknown, body: object): Pick<ApiRequest, 'body' | 'conte
   const { annotations, managedFields } = History.parse(live).metadata;
   const applier = managedFields.find((one) => one.operation === 'Apply' && !one.subresource);
   const last = annotations[LAST_APPLIED];
-  if (last !== undefined || !applier) return { body: withRemovals(body, parseOrNothing(last)) };
+  if (last !== undefined || !applier) return { body: withRemovals(body, parseJson(last)) };
   const query = { fieldManager: applier.manager, force: true };
   return { body, query, contentType: 'application/apply-patch+yaml' };
 }
 
-function parseOrNothing(json = ''): unknown {
-  try {
-    return JSON.parse(json);
-  } catch {
-    return undefined;
-  }
-}
-
-function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
 /** A merge patch that sets `next`, and removes what only `last` had. */
 function withRemovals(next: unknown, last: unknown): unknown {
-  if (!isRecord(next) || !isRecord(last)) return next;
+  if (!isObject(next) || !isObject(last) || Array.isArray(next) || Array.isArray(last)) return next;
   return Object.fromEntries(
     Object.keys({ ...last, ...next }).map((key) => [
       key,

@@ -4,20 +4,21 @@
 // So there are two rounds. The first places the instances that have no reservation. The second,
 // with the capacity that the manifest frees, places those that restart and those that did not fit.
 import type { Instance } from '../../api/instance/instance.js';
-import { count } from '../../api/schema/prose.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { conditionOf } from '../../api/schema/conditions.js';
+import { count } from '../../api/schema/prose.js';
 import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { groupsOf } from '../../placement/affinity.js';
 import { assume } from '../../placement/check.js';
 import { choose } from '../../placement/choose.js';
 import { explainSled } from '../../placement/explain.js';
-import type { SledRequest, Snapshot, Strategy, Unplaceable } from '../../placement/model.js';
 import { requestOn } from '../../placement/filters.js';
-import { conditionOf, hasPendingResize, keyOf } from '../objects.js';
+import type { SledRequest, Snapshot, Strategy, Unplaceable } from '../../placement/model.js';
+import { hasPendingResize, keyOf } from '../objects.js';
+import { actionFor, type PlannedAction } from './action.js';
 import { type Addressing, planAddresses } from './addresses.js';
-import { type PlannedAction, actionFor } from './action.js';
-import { recordOf, release, snapshotOf } from './snapshot.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
+import { recordOf, release, snapshotOf } from './snapshot.js';
 
 export type Prediction =
   | {

@@ -4,13 +4,14 @@ import { ALL_FEATURES } from '../../api/features.js';
 import { hardwareVersionOf, LATEST_HARDWARE_VERSION } from '../../api/hardware.js';
 import type { Instance } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { parseMiB } from '../../api/schema/quantity.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { DiskRecord, InstanceRecord } from '../../lifecycle/instance/record.js';
 import { domainOf } from '../../placement/affinity.js';
 import { type Group, groupKey, type SledLoad, Snapshot } from '../../placement/model.js';
 import { keyBy, unique } from '../../util/collections.js';
-import { conditionOf, keyOf, loadOf } from '../objects.js';
+import { keyOf, loadOf } from '../objects.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
 
 export function snapshotOf(cluster: ClusterState, notes: string[]): Snapshot {

@@ -1,7 +1,7 @@
 // Watches instances until each has its outcome.
 import type { Instance } from '../../api/instance/instance.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { keyBy } from '../../util/collections.js';
-import { conditionOf } from '../objects.js';
 import { answerTo, failure, keepWatching, NO_ANSWER, type Outcome, type Watch } from '../wait.js';
 import { type Action, GONE, outcomeOf } from './rules.js';
 

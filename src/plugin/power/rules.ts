@@ -1,8 +1,8 @@
 // The spec edit for start, stop and restart, and how to tell each one's outcome from the status.
 import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
-import { CommonReason } from '../../api/schema/conditions.js';
-import { conditionOf, isRunning } from '../objects.js';
+import { CommonReason, conditionOf } from '../../api/schema/conditions.js';
+import { isRunning } from '../objects.js';
 import { answerTo, failure, type Outcome } from '../wait.js';
 
 export type Action = 'start' | 'stop' | 'restart';

@@ -3,8 +3,8 @@
 // The document is derived from other rows, so only its digest is stored. An agent ignores a config
 // that is older than the one in force, so a changed document must always get a higher generation.
 import { z } from 'zod';
-import { digestOf } from '../../api/schema/digest.js';
-import type { Peers } from '../../api/vmm.js';
+import { digestOf } from '../../api/schema/checksum.js';
+import type { SledConfig } from '../../api/vmm.js';
 import { keyBy } from '../../util/collections.js';
 import { type Session, sql } from '../db/sql.js';
 import { readPeerLists } from '../networks/segments.js';
@@ -16,15 +16,9 @@ export interface ConfigRequest {
   readonly above?: number;
 }
 
-export interface DesiredConfig {
-  readonly generation: number;
-  readonly peers: Peers;
-  readonly vxlanPort: number;
-}
-
 interface ConfigDraft {
   readonly sledId: string;
-  readonly config: DesiredConfig;
+  readonly config: SledConfig;
   readonly digest: string;
   /** The generation is not stored yet, so the config must not be given out. */
   readonly isNew: boolean;
@@ -66,7 +60,7 @@ export async function draftConfigs(
 export async function issueConfigs(
   tx: Session,
   requests: readonly ConfigRequest[],
-): Promise<(DesiredConfig | undefined)[]> {
+): Promise<(SledConfig | undefined)[]> {
   const drafts = await draftConfigs(tx, requests);
   const changed = drafts.flatMap((draft) => (draft?.isNew ? draft : []));
   const newest = [...keyBy(changed, ({ sledId }) => sledId).values()];

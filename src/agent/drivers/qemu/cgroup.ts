@@ -1,12 +1,12 @@
 // The cgroup that every QEMU runs in, and its share of the host's CPUs.
-import { type EventEmitter, once } from 'node:events';
+import type { EventEmitter } from 'node:events';
 import { constants, mkdir, readFile, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { sum } from '../../../util/collections.js';
 import { codeOf, messageOf, UserError } from '../../../util/errors.js';
+import { exists } from '../../../util/files.js';
 import type { Logger } from '../../../util/log.js';
-import { withDeadline } from '../../../util/time.js';
-import { mayAccess } from '../../files.js';
+import { nextChange } from '../../../util/promises.js';
 
 const RECHECK_EVERY_MS = 10_000;
 const EXISTING_FILE = constants.O_WRONLY | constants.O_TRUNC;
@@ -45,9 +45,7 @@ export async function maintainCpuWeight(
   let lastFailure: string | undefined;
   while (!closing.aborted) {
     // Listen first, so that a change during the count is not missed.
-    const due = withDeadline(RECHECK_EVERY_MS, closing, (signal) =>
-      once(vmms, 'change', { signal }),
-    ).catch(() => undefined);
+    const due = nextChange(vmms, RECHECK_EVERY_MS, closing);
     try {
       cpusByPid = await countCpus(dir, cpusByPid);
       const weight = cpuWeight(sum([...cpusByPid.values()], (cpus) => cpus));
@@ -84,6 +82,6 @@ async function setWeight(file: string, weight: string): Promise<void> {
 }
 
 async function isCgroup(dir: string): Promise<boolean> {
-  const isWritable = await mayAccess(join(dir, 'cgroup.procs'), constants.W_OK);
-  return isWritable && mayAccess(join(dir, 'cgroup.controllers'));
+  const isWritable = await exists(join(dir, 'cgroup.procs'), constants.W_OK);
+  return isWritable && exists(join(dir, 'cgroup.controllers'));
 }

@@ -6,22 +6,24 @@
 import { open, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { VmmConfig, VmmDisk, VmmLaunch } from '../../../api/vmm.js';
-import { aborted, backoffMs, sleep, withDeadline } from '../../../util/time.js';
-import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
-import { diskFingerprints } from './migration/disk-fingerprints.js';
-import type { Account } from '../../tool.js';
-import { DiskLocked, type Media } from '../../storage/media.js';
+import { withFile } from '../../../util/files.js';
+import { waitAtMost } from '../../../util/promises.js';
+import { backoffMs, sleep, withDeadline } from '../../../util/time.js';
 import type { Network, Port } from '../../network/index.js';
 import type { Storage } from '../../storage/index.js';
+import { DiskLocked, type Media } from '../../storage/media.js';
+import type { Account } from '../../tool.js';
+import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
+import { diskFingerprints } from './migration/disk-fingerprints.js';
 import { type HostPlatform, platformFor } from './platform.js';
 import { isAlive, type ProcessId, signal as signalProcess } from './process.js';
 import { QmpClosed } from './qmp.js';
 import type { RunDir, RunRecord } from './run-dir.js';
 import {
-  type SuspendedProcess,
   type IncomingSocket,
   qemuAs,
   spawnSuspended,
+  type SuspendedProcess,
   tunAccess,
 } from './spawn.js';
 
@@ -117,8 +119,7 @@ function tryToBoot(
 async function checkBootSector({ kernel, disks: [disk] }: Media): Promise<void> {
   if (kernel !== undefined || !disk) return;
   const sector = Buffer.alloc(SECTOR_BYTES);
-  const file = await open(disk.path, 'r');
-  await file.read(sector).finally(() => file.close());
+  await withFile(open(disk.path, 'r'), (file) => file.read(sector));
   if (sector.readUInt16LE(SECTOR_BYTES - 2) === BOOT_SIGNATURE) return;
   const flaw = sector.some((byte) => byte !== 0) ? 'has no boot signature' : 'is blank';
   throw new Error(
@@ -199,7 +200,7 @@ async function blame(
 ): Promise<never> {
   const isBroken = error instanceof QmpClosed || child.incoming?.socket.destroyed;
   if (!isBroken || request.signal.aborted) throw error;
-  await withDeadline(EXIT_WAIT_MS, undefined, (late) => Promise.race([child.ended, aborted(late)]));
+  await waitAtMost(EXIT_WAIT_MS, child.ended);
   throw isAlive(child.id) ? error : await failureOf(child, request);
 }
 

@@ -4,9 +4,9 @@ import { constants } from 'node:fs/promises';
 import { delimiter, isAbsolute, join } from 'node:path';
 import { promisify } from 'node:util';
 import { UserError } from '../../../util/errors.js';
-import { mayAccess } from '../../files.js';
-import { QEMU } from './command-line.js';
+import { exists } from '../../../util/files.js';
 import type { Account } from '../../tool.js';
+import { QEMU } from './command-line.js';
 
 const run = promisify(execFile);
 
@@ -42,7 +42,7 @@ async function isOnPath(program: string): Promise<boolean> {
   // The network's tools are also found in these two.
   const dirs = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/sbin'];
   const paths = isAbsolute(program) ? [program] : dirs.map((dir) => join(dir, program));
-  return (await Promise.all(paths.map((path) => mayAccess(path, constants.X_OK)))).includes(true);
+  return (await Promise.all(paths.map((path) => exists(path, constants.X_OK)))).includes(true);
 }
 
 export async function findAccount(user: string): Promise<Account> {

@@ -18,11 +18,11 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { VmmExit } from '../../../api/vmm.js';
 import { UserError } from '../../../util/errors.js';
-import { replaceFile, syncDir } from '../../../util/replace-file.js';
+import { replaceFile, syncDir, withFile } from '../../../util/files.js';
 import { onAbort } from '../../../util/time.js';
-import { readJson, withFile } from '../../files.js';
-import { SCREEN_SETTING, SOCKETS } from './command-line.js';
+import { readJson } from '../../files.js';
 import type { Account } from '../../tool.js';
+import { SCREEN_SETTING, SOCKETS } from './command-line.js';
 import { ProcessId } from './process.js';
 import { Qmp } from './qmp.js';
 
@@ -108,10 +108,9 @@ export class RunDir {
     const socket = await this.connect('monitor').catch(() => undefined);
     if (!socket) return undefined;
     const qmp = new Qmp(socket, () => undefined);
-    const unfollow = signal && onAbort(signal, () => qmp.close());
-    if (signal?.aborted) qmp.close();
+    const unfollow = onAbort(signal, () => qmp.close());
     const status = await qmp.status().catch(() => undefined);
-    unfollow?.();
+    unfollow();
     qmp.close();
     return status;
   }
@@ -125,8 +124,7 @@ export class RunDir {
     const dir = await open(this.sockets, 'r');
     const server = createServer((socket) => {
       socket.on('error', () => undefined);
-      signal.addEventListener('abort', () => socket.destroy());
-      if (signal.aborted) socket.destroy();
+      onAbort(signal, () => socket.destroy());
     });
     try {
       for (const name of await readdir(this.sockets)) {

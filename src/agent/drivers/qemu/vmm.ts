@@ -7,7 +7,8 @@
 import { EventEmitter, once } from 'node:events';
 import type { VmmExit } from '../../../api/vmm.js';
 import type { Logger } from '../../../util/log.js';
-import { aborted, backoffMs, sleep, withDeadline } from '../../../util/time.js';
+import { nextChange, waitAtMost } from '../../../util/promises.js';
+import { backoffMs, sleep } from '../../../util/time.js';
 import type { VmmProcess } from '../driver.js';
 import type { SerialPort } from './console/serial-port.js';
 import type { Launched } from './launch.js';
@@ -105,9 +106,7 @@ export class QemuProcess implements VmmProcess {
 
   /** Leaves QEMU running. `exited` may then never resolve. */
   async disconnect(): Promise<void> {
-    await withDeadline(RESUME_GRACE_MS, undefined, (late) =>
-      Promise.race([this.migrator?.resuming, aborted(late)]),
-    );
+    await waitAtMost(RESUME_GRACE_MS, this.migrator?.resuming);
     this.over.abort();
     this.qmp?.close();
     this.deps.serial.close();
@@ -235,9 +234,7 @@ export class QemuProcess implements VmmProcess {
   private async waitForChange(): Promise<void> {
     if (this.hasChanged) return;
     const ms = this.isStopping ? PRESS_EVERY_MS : POLL_EVERY_MS;
-    await withDeadline(ms, this.over.signal, (due) =>
-      once(this.events, 'change', { signal: due }).catch(() => undefined),
-    );
+    await nextChange(this.events, ms, this.over.signal);
   }
 
   private after(ms: number, act: () => Promise<void> | void): void {

@@ -1,10 +1,10 @@
-import { EventEmitter, once } from 'node:events';
+import { EventEmitter } from 'node:events';
 import { rmSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Logger } from '../../../../util/log.js';
-import { withDeadline } from '../../../../util/time.js';
 import type { ConsoleOutput, ConsoleQuery } from '../../../../agent-api/protocol.js';
+import type { Logger } from '../../../../util/log.js';
+import { nextChange } from '../../../../util/promises.js';
 import type { Consoles } from '../../driver.js';
 import type { RunDir } from '../run-dir.js';
 import { History } from './history.js';
@@ -68,9 +68,7 @@ export class SerialConsoles implements Consoles {
     const history = live?.history ?? this.historyOf(instanceId);
     const start = Math.min(from, history.end);
     if (live && start === history.end && !hungUp.aborted) {
-      await withDeadline(waitMs, hungUp, (over) =>
-        once(live.events, 'change', { signal: over }).catch(() => undefined),
-      );
+      await nextChange(live.events, waitMs, hungUp);
     }
     return {
       data: history.read(start).toString('base64'),

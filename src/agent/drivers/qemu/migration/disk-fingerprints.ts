@@ -3,8 +3,8 @@
 // memory then no longer matches the disks, and only their modification times show that.
 import { open, readdir, readlink } from 'node:fs/promises';
 import { basename } from 'node:path';
+import { unlessMissing, withFile } from '../../../../util/files.js';
 import type { ProcessId } from '../process.js';
-import { unlessMissing, withFile } from '../../../files.js';
 
 /** The name, size and time of the last write of each disk that a QEMU has open. */
 export async function diskFingerprints({ pid }: ProcessId): Promise<string[]> {

@@ -5,10 +5,10 @@
 // of its code at the start, and reaches the state directory as its working directory.
 import { randomUUID } from 'node:crypto';
 import { readFile, rename, writeFile } from 'node:fs/promises';
+import { unlessMissing } from '../../../../util/files.js';
 import { createLogger } from '../../../../util/log.js';
 import { sleep } from '../../../../util/time.js';
 import { isAlive } from '../process.js';
-import { unlessMissing } from '../../../files.js';
 import {
   CURRENT_HANDLER_FILE,
   HANDLER_TITLE,
