@@ -23,7 +23,10 @@ export interface Kind<T = unknown> {
   selectableFields: string[];
 }
 
-/** The schema of a whole object. A missing or malformed status reads as blank: the operator rewrites it whole. */
+/**
+ * The schema of a whole object, compiled because every watch event is parsed with it. A missing or
+ * malformed status reads as blank, which is safe because the operator rewrites it whole.
+ */
 export function objectSchema<
   Meta extends z.ZodType,
   Spec extends z.ZodType,
@@ -33,7 +36,7 @@ export function objectSchema<
   spec: Spec,
   status: Status,
 ): z.ZodObject<{ metadata: Meta; spec: Spec; status: z.ZodCatch<Status> }> {
-  return z.object({ metadata, spec, status: status.catch(status.parse({})) });
+  return z.compile(z.object({ metadata, spec, status: status.catch(status.parse({})) }));
 }
 
 /** A column of `kubectl get`. */

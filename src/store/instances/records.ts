@@ -19,15 +19,17 @@ const VmmRow = z.object({
 });
 
 /** One row of one of the tables that a record is put together from. `of` is the instance's id. */
-const Part = z.discriminatedUnion('kind', [
-  z.object({ kind: z.literal('instance'), of: z.string(), row: InstanceRecord }),
-  z.object({ kind: z.literal('group'), of: z.string(), row: z.object({ name: z.string() }) }),
-  z.object({ kind: z.literal('interface'), of: z.string(), row: InterfaceRow }),
-  z.object({ kind: z.literal('disk'), of: z.string(), row: DiskRow }),
-  z.object({ kind: z.literal('vmm'), of: z.string(), row: VmmRow }),
-  // A host serves many instances, so here `of` is the sled's own id.
-  z.object({ kind: z.literal('host'), of: z.string(), row: SledRef }),
-]);
+const Part = z.compile(
+  z.discriminatedUnion('kind', [
+    z.object({ kind: z.literal('instance'), of: z.string(), row: InstanceRecord }),
+    z.object({ kind: z.literal('group'), of: z.string(), row: z.object({ name: z.string() }) }),
+    z.object({ kind: z.literal('interface'), of: z.string(), row: InterfaceRow }),
+    z.object({ kind: z.literal('disk'), of: z.string(), row: DiskRow }),
+    z.object({ kind: z.literal('vmm'), of: z.string(), row: VmmRow }),
+    // A host serves many instances, so here `of` is the sled's own id.
+    z.object({ kind: z.literal('host'), of: z.string(), row: SledRef }),
+  ]),
+);
 type Part = z.infer<typeof Part>;
 
 /**

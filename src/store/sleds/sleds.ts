@@ -16,11 +16,13 @@ import { abandonVmms } from '../vmms/abandoned.js';
 const { pools: Pools, vmms: Vmms } = SledRecord.shape;
 
 /** A sled's own row, or that of one of its pools or VMMs. */
-const Part = z.discriminatedUnion('kind', [
-  z.object({ kind: z.literal('sled'), name: z.string(), row: SledRecord }),
-  z.object({ kind: z.literal('pool'), name: z.string(), row: Pools.unwrap().element }),
-  z.object({ kind: z.literal('vmm'), name: z.string(), row: Vmms.unwrap().element }),
-]);
+const Part = z.compile(
+  z.discriminatedUnion('kind', [
+    z.object({ kind: z.literal('sled'), name: z.string(), row: SledRecord }),
+    z.object({ kind: z.literal('pool'), name: z.string(), row: Pools.unwrap().element }),
+    z.object({ kind: z.literal('vmm'), name: z.string(), row: Vmms.unwrap().element }),
+  ]),
+);
 
 /** One statement of independent branches, for the same reasons as in `readRecords`. */
 export async function readSleds(
