@@ -115,7 +115,7 @@ agent:
     noProxy: []
     # The most that cached images take up.
     imageCacheSize: 20Gi
-    # The UDP port of private subnets. 0 keeps the port that the fleet was founded with: 7445,
+    # The UDP port of private subnets. 0 keeps the port that the fleet was created with: 7445,
     # or 4789 for a fleet of release 0.1.0.
     vxlanPort: 0
     # How long guests have to power off when their Node shuts down, up to 25m. `0s` gives no

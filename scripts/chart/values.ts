@@ -155,7 +155,7 @@ const qemu = z.strictObject({
   vxlanPort: value(
     z.int().min(0).max(65_535),
     0,
-    'The UDP port of private subnets. 0 keeps the port that the fleet was founded with: 7445, or 4789 for a fleet of release 0.1.0.',
+    'The UDP port of private subnets. 0 keeps the port that the fleet was created with: 7445, or 4789 for a fleet of release 0.1.0.',
   ),
   shutdownGrace: added(
     value(

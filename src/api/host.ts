@@ -2,7 +2,7 @@
 import { z } from 'zod';
 
 export const VxlanPort = z.int().min(1).max(65_535);
-/** The port of a fleet that release 0.1.0 founded, and of an agent that has not been given another. */
+/** The port of a fleet that release 0.1.0 created, and of an agent that has not been given another. */
 export const LEGACY_VXLAN_PORT = 4789;
 
 /** Something about a host that harms its guests, and that its administrator has to mend. */

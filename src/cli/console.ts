@@ -3,11 +3,11 @@ import { stripVTControlCharacters } from 'node:util';
 import type { Command } from 'commander';
 import type { InstanceName } from '../agent-api/client/sim-client.js';
 import { UserError } from '../util/errors.js';
-import { lookingCommand } from './diagnostics.js';
+import { fleetCommand } from './diagnostics.js';
 import { durationFlag, instanceArgument } from './options.js';
 
 export function consoleCommand(): Command {
-  return lookingCommand('console', "attach to an instance's serial port; Ctrl-] leaves")
+  return fleetCommand('console', "attach to an instance's serial port; Ctrl-] leaves")
     .addArgument(instanceArgument())
     .option('--log', 'print what the port has printed so far, and leave')
     .addOption(

@@ -8,7 +8,7 @@ import { UserError } from '../util/errors.js';
 import { tuningFlags } from './operator-flags.js';
 import { flag, listOf, shutdownSignal } from './options.js';
 
-interface DevFlags extends Omit<FleetOptions, 'userDir' | 'surroundings' | 'operatorArgs'> {
+interface DevFlags extends Omit<FleetOptions, 'userDir' | 'externalAccess' | 'operatorArgs'> {
   readonly bridge?: string;
   readonly imageSource?: string[];
   readonly imageCa?: string;
@@ -88,12 +88,12 @@ async function runDev(flags: DevFlags, operatorArgs: readonly string[]): Promise
   // npm runs scripts in the package's folder, but a relative --dir means one beside the user.
   const userDir = (isRunByNpm() ? process.env.INIT_CWD : undefined) ?? process.cwd();
   const dir = resolve(userDir, flags.dir);
-  const surroundings = surroundingsOf(flags, userDir);
+  const externalAccess = externalAccessOf(flags, userDir);
   const { runFleet } = await import('../dev/fleet.js');
-  await runFleet({ ...flags, dir, userDir, surroundings, operatorArgs }, shutdown);
+  await runFleet({ ...flags, dir, userDir, externalAccess, operatorArgs }, shutdown);
 }
 
-function surroundingsOf(flags: DevFlags, userDir: string): ExternalAccess {
+function externalAccessOf(flags: DevFlags, userDir: string): ExternalAccess {
   const { driver, bridge, imageSource, imageCa } = flags;
   if (driver !== 'qemu' && (bridge ?? imageSource ?? imageCa) !== undefined) {
     throw new UserError('--bridge, --image-source and --image-ca need --driver qemu.');

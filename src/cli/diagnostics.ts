@@ -10,7 +10,7 @@ import { flag, instanceArgument, shutdownSignal } from './options.js';
 const EXIT_CODES = { healthy: 0, breached: 1, incomplete: 2 };
 
 /** A command that reads a fleet, with the operator's credentials or those of a local fleet. */
-export function lookingCommand(name: string, description: string): Command {
+export function fleetCommand(name: string, description: string): Command {
   const command = new Command(name).description(description);
   command.addOption(
     flag(
@@ -23,7 +23,7 @@ export function lookingCommand(name: string, description: string): Command {
 }
 
 function printingCommand(name: string, description: string): Command {
-  return lookingCommand(name, description).addOption(
+  return fleetCommand(name, description).addOption(
     flag('-o, --output <format>', 'the form of the output')
       .choices(['text', 'json'])
       .default('text'),

@@ -7,7 +7,7 @@ import {
   verifyFleetId,
 } from '../controllers/recovery/fleet-id.js';
 import { Database, type DatabaseOptions } from '../store/db/database.js';
-import { claimFleet, foundFleet, readFleet } from '../store/db/fleet.js';
+import { claimFleet, createFleet, readFleet } from '../store/db/fleet.js';
 import { migrate } from '../store/db/migrate.js';
 import type { Session } from '../store/db/sql.js';
 import { messageOf, UserError } from '../util/errors.js';
@@ -43,7 +43,7 @@ export async function openFleetDatabase(
     return work(db).finally(() => db.close());
   };
   const read = (): Promise<FleetConfig | undefined> => readFleetConfig(cluster, signal);
-  const found = async (): Promise<FleetConfig> => {
+  const create = async (): Promise<FleetConfig> => {
     await persist('setting up the database', log, signal, () =>
       withOwnConnection((db) => setUpDatabase(db, url, signal)),
     );
@@ -52,10 +52,10 @@ export async function openFleetDatabase(
     );
   };
   const known = await persist("reading the fleet's id from the API server", log, signal, read);
-  const { id: fleetId, vxlanPort } = known ?? (await found());
+  const { id: fleetId, vxlanPort } = known ?? (await create());
 
   let preparing: Promise<void> | undefined;
-  const vet = async (session: Session): Promise<void> => {
+  const checkConnection = async (session: Session): Promise<void> => {
     try {
       // Every new connection is checked: the same address may lead elsewhere after an outage.
       await verifyFleetId(session, fleetId, cluster.namespace);
@@ -66,8 +66,8 @@ export async function openFleetDatabase(
       throw error;
     }
   };
-  const db = new Database({ url, vet, onRetry });
-  return { fleetId, vxlanPort, db, verify: () => vet(db) };
+  const db = new Database({ url, checkConnection, onRetry });
+  return { fleetId, vxlanPort, db, verify: () => checkConnection(db) };
 }
 
 /**
@@ -77,7 +77,7 @@ export async function openFleetDatabase(
 export async function setUpDatabase(db: Database, url: string, signal: AbortSignal): Promise<void> {
   // A database that may be another cluster's is not even migrated.
   if (!(await readFleet(db))?.claimed) await migrate(url, signal);
-  await foundFleet(db);
+  await createFleet(db);
 }
 
 /** Tries until it works, or until the fault is one that only a person can fix. */

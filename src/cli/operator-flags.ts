@@ -65,7 +65,7 @@ export function tuningFlags(): Option[] {
     ).argParser(listOf(parseGrant)),
     flag(
       '--vxlan-port <port>',
-      'the UDP port of private subnets on every sled (default: the one that the fleet was founded with)',
+      'the UDP port of private subnets on every sled (default: the one that the fleet was created with)',
     ).argParser(portParser()),
     booleanFlag('--leader-elect', 'let one replica work while the others stand by', true),
     booleanFlag('--instance-metrics', 'export a state series for each instance', false),

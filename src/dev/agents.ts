@@ -27,7 +27,7 @@ export interface ExternalAccess {
 }
 
 export interface AgentDeps {
-  readonly surroundings: ExternalAccess;
+  readonly externalAccess: ExternalAccess;
   readonly supervisor: Supervisor;
   readonly paths: FleetPaths;
   /** The port that each agent had last time, by name. */
@@ -43,7 +43,7 @@ export interface Agents {
 
 /** One agent, which simulates any number of sleds. */
 export async function startSimAgents(
-  deps: Omit<AgentDeps, 'surroundings'> & Build,
+  deps: Omit<AgentDeps, 'externalAccess'> & Build,
 ): Promise<Agents> {
   const { supervisor, paths } = deps;
   await issueCredentials(paths);

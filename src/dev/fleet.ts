@@ -3,7 +3,7 @@ import { mkdir, rm } from 'node:fs/promises';
 import { codeOf, messageOf, UserError } from '../util/errors.js';
 import { allOrFirstFailure } from '../util/promises.js';
 import { aborted } from '../util/time.js';
-import { type Agents, startSimAgents, type ExternalAccess } from './agents.js';
+import { type Agents, type ExternalAccess, startSimAgents } from './agents.js';
 import { type Binaries, findBinaries } from './binaries/find.js';
 import { checkEtcdCanOpen } from './binaries/version.js';
 import { startControlPlane } from './control-plane.js';
@@ -15,8 +15,8 @@ import { createKubectl, installCrds, type Kubectl } from './kubectl.js';
 import { tryLock } from './lock.js';
 import {
   createExamples,
-  type Examples,
   ensureNamespace,
+  type Examples,
   repointSleds,
   restartInterrupted,
   surveyInstances,
@@ -37,7 +37,7 @@ export interface FleetOptions {
   readonly databaseUrl?: string;
   /** The Kubernetes minor version, such as `1.34`. */
   readonly kubernetesVersion?: string;
-  readonly surroundings: ExternalAccess;
+  readonly externalAccess: ExternalAccess;
   readonly operatorArgs: readonly string[];
 }
 
@@ -62,7 +62,7 @@ const NO_CONTROLLER_MANAGER =
 
 /** Runs until `shutdown` aborts, or rejects when a server fails. Either way no process is left. */
 export async function runFleet(options: FleetOptions, shutdown: AbortSignal): Promise<void> {
-  if (options.driver === 'qemu') await checkQemuHost(options.surroundings);
+  if (options.driver === 'qemu') await checkQemuHost(options.externalAccess);
   const paths = fleetPaths(options.dir);
   const supervisor = new Supervisor(paths.logs, shutdown);
   try {
@@ -103,7 +103,7 @@ async function bringUp(
   paths: FleetPaths,
   supervisor: Supervisor,
 ): Promise<void> {
-  const { userDir, surroundings } = options;
+  const { userDir, externalAccess } = options;
   const { signal } = supervisor;
   const stored = await openState(paths, options.driver);
   const removeInfo = (): Promise<void> => rm(paths.info, { force: true });
@@ -138,20 +138,20 @@ async function bringUp(
   supervisor.defer(removeInfo);
   await writePrivate(paths.info, `${JSON.stringify(info, null, 2)}\n`);
   if (table !== '') print(`\n${table}`);
-  print(`\n${nextSteps({ paths, info, userDir, bridge: surroundings.bridge, ...survey })}`);
+  print(`\n${nextSteps({ paths, info, userDir, bridge: externalAccess.bridge, ...survey })}`);
 }
 
 async function startServers(
   fleet: Fleet,
 ): Promise<{ info: DevInfo; state: FleetState; examples: Examples }> {
   const { options, paths, supervisor, binaries, kubectl, previous } = fleet;
-  const { driver, surroundings } = options;
+  const { driver, externalAccess } = options;
   portsOf(previous).forEach(reservePort);
   const preferredPort = (name: string): number | undefined => previous.agents[name]?.port;
   const [apiServer, database, agents] = await allOrFirstFailure([
     startKubernetes(fleet),
     startDatabase(fleet),
-    START_AGENTS[driver]({ supervisor, paths, preferredPort, print, surroundings }),
+    START_AGENTS[driver]({ supervisor, paths, preferredPort, print, externalAccess }),
   ]);
   const ports = { ...previous.ports, apiServer, postgres: database.port };
   const state = await updateAgentAddresses(fleet, { ...previous, ports }, agents);

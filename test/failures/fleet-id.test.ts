@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { afterEach, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { z } from 'zod';
 import { Database } from '../../src/store/db/database.js';
-import { claimFleet, foundFleet } from '../../src/store/db/fleet.js';
+import { claimFleet, createFleet } from '../../src/store/db/fleet.js';
 import { migrate } from '../../src/store/db/migrate.js';
 import { MIGRATIONS } from '../../src/store/db/migrations.js';
 import { sql } from '../../src/store/db/sql.js';
@@ -32,7 +32,7 @@ async function emptyDatabase() {
 async function foreignDatabase() {
   const { url, db } = await emptyDatabase();
   await migrate(url, new AbortController().signal, MIGRATIONS.slice(0, -1));
-  await foundFleet(db);
+  await createFleet(db);
   await claimFleet(db);
   const schema = () => db.rows(z.unknown(), sql`SELECT steps_done FROM schema_state`);
   return { url, schema, before: await schema() };

@@ -12,9 +12,9 @@ import { makeTempDir, removeDir } from '../dev/scratch.js';
 import { attachedTo, because } from '../e2e/site.js';
 import { MIB, rawBytes, sha256, sha512 } from '../storage/rig.js';
 import { subnet } from '../support/fleet.js';
-import { SLOW } from './timeouts.js';
 import { useRig } from './rig.js';
 import { eventually } from './shell.js';
+import { SLOW } from './timeouts.js';
 
 const xz = (input: Buffer) => execFileSync('xz', ['-0'], { input, maxBuffer: 4 * MIB });
 const content = rawBytes(MIB);
@@ -55,7 +55,7 @@ const diskFrom = (url: string, summed: Buffer) => ({
 describe('a local fleet with image sources and a bridge', SLOW, () => {
   const rig = useRig({
     sleds: ['a'],
-    surroundings: { imageSources: [HTTPS, HTTP, ...DOWN], imageCaFile, bridge: 'br0' },
+    externalAccess: { imageSources: [HTTPS, HTTP, ...DOWN], imageCaFile, bridge: 'br0' },
     operatorFlags: { bridgeGrant: ['br0=*'] },
   });
 

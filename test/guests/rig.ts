@@ -17,8 +17,8 @@ import { makeTempDir, removeDir } from '../dev/scratch.js';
 import { RUNNING } from '../e2e/site.js';
 import { instance, startTestFleet } from '../support/fleet.js';
 import { diskFilesIn, NOTHING, startHost } from './host.js';
-import { HANG_TIMEOUT_MS, SLOW } from './timeouts.js';
 import { eventually, openShell } from './shell.js';
+import { HANG_TIMEOUT_MS, SLOW } from './timeouts.js';
 
 export type Rig = Awaited<ReturnType<typeof startRig>>;
 export type Tenant = Awaited<ReturnType<Rig['newTenant']>>;
@@ -27,7 +27,7 @@ export interface RigOptions {
   /** Each also has its name as the label `host`. */
   readonly sleds: string[];
   readonly agentArgs?: string[];
-  readonly surroundings?: ExternalAccess;
+  readonly externalAccess?: ExternalAccess;
   readonly operatorFlags?: Partial<OperatorFlags>;
 }
 
@@ -59,7 +59,7 @@ async function startRig(supervisor: Supervisor, dir: string, options: RigOptions
   await mkdir(paths.images);
   await issueCredentials(paths);
   const sleds = await createQemuSleds(supervisor, paths, {
-    ...options.surroundings,
+    ...options.externalAccess,
     names: options.sleds,
     imageDirs: [dirname(guest.kernel.path), paths.images],
     args: ['--accelerator=tcg', '--stop-grace=10m', ...(options.agentArgs ?? [])],

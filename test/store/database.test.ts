@@ -334,7 +334,8 @@ describe('connecting', () => {
   test('each new connection is vetted before it is used', async () => {
     let isWelcome = true;
     const vetted = open({
-      vet: () => (isWelcome ? Promise.resolve() : Promise.reject(new Error('another database'))),
+      checkConnection: () =>
+        isWelcome ? Promise.resolve() : Promise.reject(new Error('another database')),
     });
     await vetted.transaction(add);
     isWelcome = false;

@@ -55,7 +55,7 @@ test("a sled's peers are the other sleds with a VMM on the same private subnet",
     guests.push(vm);
   }
   const peersOf = async (name: string) =>
-    (await ours.store.sleds.desiredConfig((await ours.sled(name)).id, { vxlanPort: 4789 }))?.peers;
+    (await ours.store.sleds.desiredState((await ours.sled(name)).id, { vxlanPort: 4789 }))?.peers;
   expect(await peersOf('s0')).toEqual([
     { vni: (await ours.subnet(front)).vni, addresses: ['192.0.2.1'] },
   ]);

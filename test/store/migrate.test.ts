@@ -2,7 +2,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import { afterEach, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { Database } from '../../src/store/db/database.js';
-import { claimFleet, foundFleet, readFleet } from '../../src/store/db/fleet.js';
+import { claimFleet, createFleet, readFleet } from '../../src/store/db/fleet.js';
 import { migrate } from '../../src/store/db/migrate.js';
 import { MIGRATIONS } from '../../src/store/db/migrations.js';
 import { sql, type Statement } from '../../src/store/db/sql.js';
@@ -152,11 +152,11 @@ describe('on an empty database', () => {
   test('the first fleet id stays, however many replicas bring one', async () => {
     expect(await readFleet(db)).toBeUndefined();
     await run();
-    await foundFleet(db);
-    const founded = await readFleet(db);
-    await foundFleet(db);
+    await createFleet(db);
+    const created = await readFleet(db);
+    await createFleet(db);
     await claimFleet(db);
-    expect(founded?.claimed).toBe(false);
-    expect(await readFleet(db)).toEqual({ id: founded!.id, claimed: true });
+    expect(created?.claimed).toBe(false);
+    expect(await readFleet(db)).toEqual({ id: created!.id, claimed: true });
   });
 });

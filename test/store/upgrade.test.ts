@@ -34,7 +34,7 @@ async function upgrade(fixture: string) {
     expect(await ours.store.instances.read(record.id)).toMatchObject(record);
   for (const record of read.sleds) expect(await ours.sled(record.name)).toMatchObject(record);
   for (const { id, name, version } of read.sleds) {
-    expect(await ours.store.sleds.desiredConfig(id, { vxlanPort: 4789 })).toMatchObject({
+    expect(await ours.store.sleds.desiredState(id, { vxlanPort: 4789 })).toMatchObject({
       generation: 1,
     });
     expect((await ours.sled(name)).version).toBe(version);

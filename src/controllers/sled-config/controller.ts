@@ -133,7 +133,7 @@ export class SledConfigController implements Controller {
     const { vxlanPort } = settings;
     const target = agentTargetOf(sled);
     const above = progress.generation;
-    const config = await store.sleds.desiredConfig(sled.id, { vxlanPort, above });
+    const config = await store.sleds.desiredState(sled.id, { vxlanPort, above });
     if (!config) return;
     progress.sending(config);
     if (sled.reported?.features?.includes(FEATURES.desiredState)) {

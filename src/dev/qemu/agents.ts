@@ -7,7 +7,7 @@ import { readAuthorities } from '../../agent/storage/http.js';
 import { Sources } from '../../agent/storage/sources.js';
 import { UserError } from '../../util/errors.js';
 import { allOrFirstFailure } from '../../util/promises.js';
-import { type Agents, type AgentDeps, SLED_NAMES, type ExternalAccess } from '../agents.js';
+import { type AgentDeps, type Agents, type ExternalAccess, SLED_NAMES } from '../agents.js';
 import { writePrivate } from '../files.js';
 import { buildTestGuest, TEST_GUEST_ARGS, type TestGuest } from '../guest/index.js';
 import { GUESTS_FILE } from '../package-files.js';
@@ -15,7 +15,7 @@ import { issueCredentials } from '../servers.js';
 import { createQemuSleds, fileUrl } from './sleds.js';
 
 /** Finds what would stop the agents, before anything is started. */
-export async function checkQemuHost(surroundings?: ExternalAccess): Promise<void> {
+export async function checkQemuHost(externalAccess?: ExternalAccess): Promise<void> {
   if (process.platform !== 'linux' || process.getuid?.() !== 0) {
     throw new UserError(
       '--driver qemu needs Linux and root, as it gives each sled a network namespace. ' +
@@ -23,12 +23,12 @@ export async function checkQemuHost(surroundings?: ExternalAccess): Promise<void
     );
   }
   await checkHost();
-  new Sources(surroundings?.imageSources ?? []);
-  if (surroundings?.imageCaFile) await readAuthorities(surroundings.imageCaFile);
+  new Sources(externalAccess?.imageSources ?? []);
+  if (externalAccess?.imageCaFile) await readAuthorities(externalAccess.imageCaFile);
 }
 
 export async function startQemuAgents(deps: AgentDeps): Promise<Agents> {
-  const { supervisor, paths, print, surroundings } = deps;
+  const { supervisor, paths, print, externalAccess } = deps;
   const guest = await buildTestGuest({ report: (line) => print(`  ${line}`) });
   const manifest = await exampleFor(guest);
   await writePrivate(paths.example, manifest);
@@ -39,7 +39,7 @@ export async function startQemuAgents(deps: AgentDeps): Promise<Agents> {
   const hosts = await createQemuSleds(supervisor, paths, {
     names: SLED_NAMES,
     imageDirs,
-    ...surroundings,
+    ...externalAccess,
   });
   const started = await allOrFirstFailure(
     hosts.map(async ({ name, namespace, startAgent }) => ({

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { listSome } from '../../api/schema/prose.js';
 import { Database, statementOf } from '../../store/db/database.js';
 import { DatabaseUnavailable, notesOn } from '../../store/db/errors.js';
-import { claimFleet, foundFleet, readFleet } from '../../store/db/fleet.js';
+import { claimFleet, createFleet, readFleet } from '../../store/db/fleet.js';
 import { migrate, SCHEMA_CHANGE_TIMEOUT_MS } from '../../store/db/migrate.js';
 import { MIGRATIONS } from '../../store/db/migrations.js';
 import type { DoctorHooks } from '../../store/db/part.js';
@@ -127,7 +127,7 @@ async function runSteps(db: Database, options: CheckOptions): Promise<DatabaseCh
   const fixture = new Fixture(db, other);
   const plan: Step[] = [
     ['Reserve the database for this check', () => borrow(other, borrower)],
-    [`Run the ${MIGRATIONS.length} migrations`, () => migrateAndFound(db, options)],
+    [`Run the ${MIGRATIONS.length} migrations`, () => migrateAndCreateFleet(db, options)],
     ...Object.values<{ doctor: DoctorHooks }>(fixture.store)
       .flatMap(({ doctor }) => doctor.databaseCheck ?? [])
       .map(({ name, run }): Step => [name, () => run(expectEqual)]),
@@ -183,9 +183,9 @@ async function borrow(db: Database, borrower: string): Promise<void> {
  * Sets the fleet id after the first step, so that no operator finds the schema complete and
  * unowned.
  */
-async function migrateAndFound(db: Database, { url, signal }: CheckOptions): Promise<void> {
+async function migrateAndCreateFleet(db: Database, { url, signal }: CheckOptions): Promise<void> {
   await migrate(url, signal, MIGRATIONS.slice(0, 1), SCRATCH_ID);
-  await foundFleet(db, SCRATCH_ID);
+  await createFleet(db, SCRATCH_ID);
   await claimFleet(db);
   expectEqual('the fleet', await readFleet(db), { id: SCRATCH_ID, claimed: true });
   await migrate(url, signal, MIGRATIONS, SCRATCH_ID);

@@ -36,8 +36,8 @@ export async function startGuests(fixture: Fixture): Promise<void> {
     vxlanPort: 1,
   };
   for (const above of [2 ** 32, 0]) {
-    const desired = await store.sleds.desiredConfig(id, { vxlanPort: 1, above });
-    expectEqual("a sled's desired config", desired, config);
+    const desired = await store.sleds.desiredState(id, { vxlanPort: 1, above });
+    expectEqual("a sled's desired state", desired, config);
   }
   expectEqual("a subnet's tunnel ends", await store.subnets.tunnelEnds(idOf(fixture.subnet)), [
     { name: 'a', tunnelAddress: TUNNELS.a, isReachable: true },

@@ -19,7 +19,7 @@ export interface DatabaseOptions {
   /** How long the answer to a statement may take, from when it is sent. */
   readonly timeoutMs?: number;
   /** Runs on each new connection before it is used, and refuses it by throwing. */
-  readonly vet?: (session: Session) => Promise<void>;
+  readonly checkConnection?: (session: Session) => Promise<void>;
   readonly onRetry?: (code: string) => void;
 }
 
@@ -116,7 +116,7 @@ export class Database implements Session {
     let isBroken = false;
     try {
       if (!this.#prepared.has(client)) {
-        await this.#options.vet?.(session);
+        await this.#options.checkConnection?.(session);
         this.#prepared.add(client);
       }
       return await work(session);

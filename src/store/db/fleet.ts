@@ -19,7 +19,7 @@ export async function readFleet(db: Session): Promise<FleetRow | undefined> {
 }
 
 /** Gives an empty database a new fleet id. Of several callers, the first one's stays. */
-export async function foundFleet(db: Database, id: string = randomUUID()): Promise<void> {
+export async function createFleet(db: Database, id: string = randomUUID()): Promise<void> {
   await db.transaction(async (tx) => {
     if ((await readFleet(tx))?.id === SCRATCH_ID && id !== SCRATCH_ID)
       throw new DatabaseBeingChecked();

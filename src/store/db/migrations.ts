@@ -198,7 +198,7 @@ export const MIGRATIONS: readonly Statement[] = [
   // The default is for the instances that exist, and for any that an older operator still records.
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS hardware_version INT4 NOT NULL DEFAULT 1`,
 
-  // The generation and the digest of the desired config that was last given out for each sled.
+  // The generation and the digest of the desired state that was last given out for each sled.
   sql`ALTER TABLE sleds
     ADD COLUMN IF NOT EXISTS config_generation INT8 NOT NULL DEFAULT 0,
     ADD COLUMN IF NOT EXISTS config_digest TEXT`,

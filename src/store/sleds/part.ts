@@ -1,7 +1,7 @@
 import { OwnedRecord, storePart } from '../db/part.js';
 import { sql } from '../db/sql.js';
 import { readAbandonedVmms } from '../vmms/abandoned.js';
-import { type ConfigRequest, draftConfigs, issueConfigs } from './desired-config.js';
+import { type ConfigRequest, draftConfigs, issueConfigs } from './desired-state.js';
 import { writeHealth } from './health.js';
 import {
   findSledWithStore,
@@ -21,7 +21,7 @@ export const sledStore = storePart(({ read, write, query, transact }) => {
     list: query(listSleds),
     instances: query(readInstancesOnSled),
     /** Gives nothing for a sled that has no record. An unchanged config takes no transaction. */
-    desiredConfig: async (sledId: string, options: Omit<ConfigRequest, 'sledId'>) => {
+    desiredState: async (sledId: string, options: Omit<ConfigRequest, 'sledId'>) => {
       const draft = await draftConfig({ sledId, ...options });
       return draft?.isNew ? issueConfig({ sledId, ...options }) : draft?.config;
     },

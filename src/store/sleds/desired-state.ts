@@ -1,4 +1,4 @@
-// A sled's desired config: what its agent needs besides VMMs, as one document with a generation.
+// A sled's desired state: what its agent needs besides VMMs, as one document with a generation.
 //
 // The document is derived from other rows, so only its digest is stored. An agent ignores a config
 // that is older than the one in force, so a changed document must always get a higher generation.

@@ -19,7 +19,7 @@ async function runOn(host: string, subnet = front) {
 }
 
 const configOf = (above?: number, { store } = ours) =>
-  store.sleds.desiredConfig(id, { vxlanPort, above });
+  store.sleds.desiredState(id, { vxlanPort, above });
 
 beforeEach(async () => {
   front = await ours.addSubnet('front', { ipv4: '10.0.0.0/24' });
@@ -28,7 +28,7 @@ beforeEach(async () => {
   await runOn('a');
 });
 
-describe("a sled's desired config", () => {
+describe("a sled's desired state", () => {
   test('gets a higher generation with each change, even one back to an earlier document', async () => {
     const { version } = await ours.sled('a');
     expect(await configOf()).toEqual({ generation: 1, peers: [], vxlanPort });
@@ -37,7 +37,7 @@ describe("a sled's desired config", () => {
     expect(await configOf()).toEqual({ generation: 2, peers, vxlanPort });
     await ours.release(neighbour);
     expect(await configOf()).toEqual({ generation: 3, peers: [], vxlanPort });
-    expect(await ours.store.sleds.desiredConfig(id, { vxlanPort: 1 })).toMatchObject({
+    expect(await ours.store.sleds.desiredState(id, { vxlanPort: 1 })).toMatchObject({
       generation: 4,
     });
     expect((await ours.sled('a')).version).toBe(version);
@@ -61,7 +61,7 @@ describe("a sled's desired config", () => {
   });
 
   test('gives two documents of one batch different generations, and stores the last', async () => {
-    const ask = (port: number) => ours.store.sleds.desiredConfig(id, { vxlanPort: port });
+    const ask = (port: number) => ours.store.sleds.desiredState(id, { vxlanPort: port });
     const configs = await Promise.all([ask(1), ask(1), ask(2)]);
     expect(configs.map((config) => config?.generation)).toEqual([1, 1, 2]);
     expect(await ask(2)).toEqual(configs[2]);
@@ -69,7 +69,7 @@ describe("a sled's desired config", () => {
 
   test('is never given out with a generation that another operator has just used', async () => {
     ours.db.onceBefore(/UPDATE sleds/, async () => {
-      const other = await theirs.store.sleds.desiredConfig(id, { vxlanPort: 1 });
+      const other = await theirs.store.sleds.desiredState(id, { vxlanPort: 1 });
       expect(other).toMatchObject({ generation: 1 });
     });
     expect(await configOf()).toMatchObject({ generation: 2, vxlanPort });
@@ -77,7 +77,7 @@ describe("a sled's desired config", () => {
   });
 
   test('is absent for a sled without a record', async () => {
-    expect(await ours.store.sleds.desiredConfig(randomUUID(), { vxlanPort })).toBeUndefined();
+    expect(await ours.store.sleds.desiredState(randomUUID(), { vxlanPort })).toBeUndefined();
   });
 });
 
