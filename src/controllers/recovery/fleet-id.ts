@@ -3,7 +3,7 @@
 import { z } from 'zod';
 import { LEGACY_VXLAN_PORT, VxlanPort } from '../../api/host.js';
 import type { KubeClient } from '../../kube/client/client.js';
-import { isConflict, isNotFound, unlessNotFound } from '../../kube/client/errors.js';
+import { isConflict, isNotFound } from '../../kube/client/errors.js';
 import type { Database } from '../../store/db/database.js';
 import { FleetMismatch } from '../../store/db/errors.js';
 import { readFleet } from '../../store/db/fleet.js';
@@ -32,13 +32,21 @@ export async function readFleetConfig(
   { client, namespace }: Cluster,
   signal?: AbortSignal,
 ): Promise<FleetConfig | undefined> {
-  const path = `/api/v1/namespaces/${namespace}/configmaps/${CONFIG_MAP}`;
-  const reply = await client.request({ method: 'GET', path, signal }).catch(unlessNotFound);
-  const parsed = z.object({ data: FleetConfig }).optional().safeParse(reply);
-  if (parsed.success) return parsed.data?.data;
-  throw new UserError(
-    `The ConfigMap ${namespace}/${CONFIG_MAP} is invalid. Create it again.\n${z.prettifyError(parsed.error)}`,
-  );
+  try {
+    const reply = await client.request({
+      method: 'GET',
+      path: `/api/v1/namespaces/${namespace}/configmaps/${CONFIG_MAP}`,
+      signal,
+    });
+    const parsed = z.object({ data: FleetConfig }).safeParse(reply);
+    if (parsed.success) return parsed.data.data;
+    throw new UserError(
+      `The ConfigMap ${namespace}/${CONFIG_MAP} is invalid. Create it again.\n${z.prettifyError(parsed.error)}`,
+    );
+  } catch (error) {
+    if (isNotFound(error)) return undefined;
+    throw error;
+  }
 }
 
 /** For a cluster without a fleet id: takes the database's id, unless another cluster has claimed it. */

@@ -20,8 +20,3 @@ export function isNotFound(error: unknown): boolean {
 export function isConflict(error: unknown): boolean {
   return hasStatus(error, 409);
 }
-
-/** For `catch`: gives undefined for a 404, and throws any other error again. */
-export function unlessNotFound(error: unknown): undefined {
-  if (!isNotFound(error)) throw error;
-}

@@ -1,7 +1,7 @@
 // One candidate's view of a Lease. Every write is conditional on the version it read.
 import { z } from 'zod';
 import type { KubeClient } from '../client/client.js';
-import { isConflict, unlessNotFound } from '../client/errors.js';
+import { isConflict, isNotFound } from '../client/errors.js';
 
 // Loose, because a write replaces the whole object and must keep what others put there.
 const leaseSchema = z.looseObject({
@@ -86,8 +86,14 @@ export class Lease {
   private async read(signal: AbortSignal): Promise<LeaseObject | undefined> {
     const { client, name } = this.options;
     const path = `${this.collection}/${name}`;
-    const reply = client.request({ method: 'GET', path, signal, queue: 'leases' });
-    return leaseSchema.optional().parse(await reply.catch(unlessNotFound));
+    try {
+      return leaseSchema.parse(
+        await client.request({ method: 'GET', path, signal, queue: 'leases' }),
+      );
+    } catch (error) {
+      if (isNotFound(error)) return undefined;
+      throw error;
+    }
   }
 
   private async write(

@@ -1,7 +1,7 @@
 // Asks the API server what `kubectl apply` would make of an object. Every write here is a dry run.
 import { z } from 'zod';
 import type { ApiRequest } from '../../kube/client/client.js';
-import { isConflict, isNotFound, unlessNotFound } from '../../kube/client/errors.js';
+import { isConflict, isNotFound } from '../../kube/client/errors.js';
 import { type Kind, type KubeObject, Resource } from '../../kube/client/resource.js';
 import { isObject, parseJson } from '../../util/json.js';
 import type { Session } from '../session.js';
@@ -78,6 +78,10 @@ export async function dryRun<T extends KubeObject>(
   });
 }
 
+function unlessNotFound(error: unknown): undefined {
+  if (!isNotFound(error)) throw error;
+}
+
 /**
  * An apply removes the fields that the previous apply set, and keeps those that other writers set,
  * such as the runState of `kubectl sledyard stop`. So the dry run uses the same method as the
@@ -92,9 +96,13 @@ function patchFor(live: unknown, body: object): Pick<ApiRequest, 'body' | 'conte
   return { body, query, contentType: 'application/apply-patch+yaml' };
 }
 
+function isRecord(value: unknown): value is Record<string, unknown> {
+  return isObject(value) && !Array.isArray(value);
+}
+
 /** A merge patch that sets `next`, and removes what only `last` had. */
 function withRemovals(next: unknown, last: unknown): unknown {
-  if (!isObject(next) || !isObject(last) || Array.isArray(next) || Array.isArray(last)) return next;
+  if (!isRecord(next) || !isRecord(last)) return next;
   return Object.fromEntries(
     Object.keys({ ...last, ...next }).map((key) => [
       key,
