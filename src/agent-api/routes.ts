@@ -41,8 +41,8 @@ const RemovalReply = Identity.extend(RemovalResult.shape);
 
 const PLAIN = { params: NoFields, query: NoFields, body: NoFields };
 const BY_ID = { ...PLAIN, params: z.object({ id: z.guid() }) };
-const VMM = { ...BY_ID, reply: z.compile(VmmReply) };
-const LAUNCH = { ...VMM, method: 'PUT', body: z.compile(LaunchRequest) } as const;
+const VMM = { ...BY_ID, reply: VmmReply };
+const LAUNCH = { ...VMM, method: 'PUT', body: LaunchRequest } as const;
 const RECEIVE = {
   ...BY_ID,
   method: 'PUT',
@@ -57,7 +57,7 @@ const routes = {
     method: 'GET',
     path: '/report',
     description: "Gives the sled's capacity, features, config generation and VMMs.",
-    reply: z.compile(SledReport),
+    reply: SledReport,
   },
   changes: {
     ...PLAIN,
@@ -65,7 +65,7 @@ const routes = {
     path: '/changes',
     description: 'Long poll for the VMMs that have changed since `cursor`.',
     query: ChangesQuery,
-    reply: z.compile(Identity.extend(SledChanges.shape)),
+    reply: Identity.extend(SledChanges.shape),
   },
   inventory: {
     ...PLAIN,

@@ -5,6 +5,7 @@ import { conditionOf } from '../api/schema/conditions.js';
 import { SledReason } from '../api/sled/reasons.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { VmmReport } from '../api/vmm.js';
+import { groupBy } from '../util/collections.js';
 import { aborted } from '../util/time.js';
 import type { Runnable } from './runtime/manager.js';
 
@@ -174,8 +175,18 @@ export class Metrics {
       completed: () => add('sledChecks', {}),
       incomplete: (kind) => add('incomplete', { kind }),
       checked(vmms) {
-        for (const vmm of vmms)
-          add('checks', { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' });
+        const byState = groupBy(vmms, (vmm) =>
+          vmm.state === 'ended' ? vmm.exit.reason : vmm.state,
+        );
+        for (const alike of byState.values()) {
+          const [vmm] = alike;
+          if (vmm)
+            add(
+              'checks',
+              { state: vmm.state, reason: vmm.state === 'ended' ? vmm.exit.reason : '' },
+              alike.length,
+            );
+        }
       },
       unchecked: (state, reason, count) => add('checks', { state, reason }, count),
       changed: ({ state }) => add('changes', { state }),

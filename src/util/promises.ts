@@ -24,7 +24,10 @@ export async function waitAtMost(ms: number, promise: Promise<unknown> | undefin
   await withDeadline(ms, undefined, (late) => Promise.race([promise, aborted(late)]));
 }
 
-/** Resolves at the emitter's next `change`, after `ms`, or when `signal` aborts. Rejects if it has already. */
+/**
+ * Resolves at the emitter's next `change` event, after `ms`, or when `signal` aborts, whichever is
+ * first. Rejects if `signal` was aborted before the call.
+ */
 export async function nextChange(
   emitter: EventEmitter,
   ms: number,

@@ -48,12 +48,17 @@ export interface Column {
   priority?: 1;
 }
 
-const column =
-  (type: Column['type']) =>
-  (name: string, jsonPath: string): Column => ({ name, type, jsonPath });
-export const textColumn = column('string');
-export const countColumn = column('integer');
-const wide = (one: Column): Column => ({ ...one, priority: 1 });
+export const textColumn = (name: string, jsonPath: string): Column => ({
+  name,
+  type: 'string',
+  jsonPath,
+});
+export const countColumn = (name: string, jsonPath: string): Column => ({
+  name,
+  type: 'integer',
+  jsonPath,
+});
+const wide = (column: Column): Column => ({ ...column, priority: 1 });
 
 const conditionPath = (type: string): string => `.status.conditions[?(@.type=="${type}")]`;
 export const conditionColumn = (type: string): Column =>
@@ -65,7 +70,7 @@ export function withReadiness(usual: Column[], extra: Column[]): Column[] {
     ...usual,
     conditionColumn('Ready'),
     textColumn('Reason', `${conditionPath('Ready')}.reason`),
-    column('date')('Age', '.metadata.creationTimestamp'),
+    { name: 'Age', type: 'date', jsonPath: '.metadata.creationTimestamp' },
     ...[...extra, textColumn('Message', `${conditionPath('Ready')}.message`)].map(wide),
   ];
 }
