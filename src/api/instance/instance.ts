@@ -4,7 +4,14 @@ import { addressOf, ReportedAddress } from '../schema/address-fields.js';
 import { FAMILIES, type Family } from '../schema/address.js';
 import { everyItem, implies, type Rule, rules, say, uniqueNames } from '../schema/cel.js';
 import { conditionList, MAX_MESSAGE_LENGTH, ObservedGeneration } from '../schema/conditions.js';
-import { DiskName, ObjectName, ReportedSize, sizeBetween, Timestamp } from '../schema/fields.js';
+import {
+  DiskName,
+  ObjectName,
+  patterned,
+  ReportedSize,
+  sizeBetween,
+  Timestamp,
+} from '../schema/fields.js';
 import { countColumn, type Kind, objectSchema, textColumn, withReadiness } from '../schema/kind.js';
 import { GROUP, NamespacedMeta, VERSION } from '../schema/meta.js';
 import { LabelSelector } from '../schema/selector.js';
@@ -33,6 +40,8 @@ function noAddressTwice(family: Family): Rule {
   });
 }
 
+export const MAX_PRIORITY = 1000;
+
 export const InstanceSpec = z
   .object({
     cpus: z.int().min(1).max(254).describe('The number of virtual CPUs.'),
@@ -51,6 +60,19 @@ export const InstanceSpec = z
       .default(0)
       .describe(
         'Change it to restart now, or to start after a failure or a shutdown by the guest.',
+      ),
+    restartedAt: patterned(/^[!-~]+$/, 64, 'must be printable ASCII with no spaces, such as a time')
+      .optional()
+      .describe(
+        'A new value acts as a change of restartGeneration does, but removing the field asks for nothing. `kubectl sledyard restart` sets it to the time.',
+      ),
+    priority: z
+      .int()
+      .min(0)
+      .max(MAX_PRIORITY)
+      .optional()
+      .describe(
+        'Among instances that wait for room, a higher priority goes first. The default is 0. No running instance is stopped to make room.',
       ),
     autoRestart: z
       .object({

@@ -27,6 +27,7 @@ export const InstanceReason = z.enum([
   'RequiredSledUnavailable',
   'AffinityGroupNotFound',
   'LocalDisksUnavailable',
+  'QuotaExceeded',
   // AddressesAllocated.
   'Allocated',
   'SubnetNotFound',

@@ -57,6 +57,8 @@ const sameInterfaces = same(({ interfaces }) =>
 export const INSTANCE_FIELDS = {
   runState: { applies: 'at-once' },
   restartGeneration: { applies: 'at-once' },
+  restartedAt: { applies: 'at-once' },
+  priority: { applies: 'at-next-placement' },
   autoRestart: { applies: 'at-once' },
   discardDisks: { applies: 'at-once' },
   affinityGroups: { applies: 'at-next-placement' },

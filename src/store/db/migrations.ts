@@ -202,6 +202,9 @@ export const MIGRATIONS: readonly Statement[] = [
   sql`ALTER TABLE sleds
     ADD COLUMN IF NOT EXISTS config_generation INT8 NOT NULL DEFAULT 0,
     ADD COLUMN IF NOT EXISTS config_digest TEXT`,
+
+  // The last value that spec.restartedAt had.
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS restarted_at TEXT`,
 ];
 
 /**

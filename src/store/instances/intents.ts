@@ -50,24 +50,28 @@ export async function recordIntents(
     sql`
     INSERT INTO instances
       (id, namespace, name, generation, intent, restart_generation, version, start_requested,
-        hardware_version)
+        hardware_version, restarted_at)
     SELECT w.id, w.namespace, w.name, w.generation, w.intent, w.restart_generation, 1, true,
-      w.hardware_version
+      w.hardware_version, w.restarted_at
     FROM unnest(
       ${own.ids}::UUID[], ${own.namespaces}::TEXT[], ${own.names}::TEXT[],
       ${own.generations}::INT8[], ${own.intents}::TEXT[], ${own.restartGenerations}::INT8[],
       ${objects.map(({ spec }) => spec.hardwareVersion ?? LATEST_HARDWARE_VERSION)}::INT4[],
+      ${own.restartedAts}::TEXT[],
       ${batch.map(({ aliveAt }) => aliveAt >= watermark)}::BOOL[]
-    ) AS w (id, namespace, name, generation, intent, restart_generation, hardware_version, proven)
+    ) AS w (id, namespace, name, generation, intent, restart_generation, hardware_version,
+      restarted_at, proven)
     WHERE w.proven OR EXISTS (SELECT 1 FROM instances AS i WHERE i.id = w.id)
     ON CONFLICT (id) DO UPDATE SET
       version = instances.version + 1,
       generation = excluded.generation,
       intent = excluded.intent,
       restart_generation = excluded.restart_generation,
+      restarted_at = coalesce(excluded.restarted_at, instances.restarted_at),
       start_requested = instances.start_requested
         OR instances.intent = 'stop'
         OR instances.restart_generation <> excluded.restart_generation
+        OR coalesce(excluded.restarted_at <> coalesce(instances.restarted_at, ''), false)
     WHERE instances.generation < excluded.generation AND instances.intent <> 'delete'
     RETURNING id, version`,
   );
@@ -87,7 +91,13 @@ export async function recordIntents(
 }
 
 type IntentColumn =
-  'ids' | 'namespaces' | 'names' | 'generations' | 'intents' | 'restartGenerations';
+  | 'ids'
+  | 'namespaces'
+  | 'names'
+  | 'generations'
+  | 'intents'
+  | 'restartGenerations'
+  | 'restartedAts';
 
 /** The columns of `instances` that are copied from the objects, as arrays for `unnest`. */
 export function intentColumns(objects: readonly Instance[]): Record<IntentColumn, unknown[]> {
@@ -98,6 +108,7 @@ export function intentColumns(objects: readonly Instance[]): Record<IntentColumn
     generations: objects.map(({ metadata }) => metadata.generation),
     intents: objects.map(({ spec }) => (spec.runState === 'Running' ? 'run' : 'stop')),
     restartGenerations: objects.map(({ spec }) => spec.restartGeneration),
+    restartedAts: objects.map(({ spec }) => spec.restartedAt ?? null),
   };
 }
 
@@ -147,7 +158,8 @@ export async function rewindIntent(
   if ((await stillCurrent(tx, [{ record }])).length === 0) return;
   await tx.run(sql`
     UPDATE instances SET version = version + 1, generation = ${metadata.generation - 1}::INT8,
-      restart_generation = ${spec.restartGeneration}::INT8
+      restart_generation = ${spec.restartGeneration}::INT8,
+      restarted_at = ${spec.restartedAt ?? null}::TEXT
     WHERE id = ${record.id}::UUID`);
   await tx.run(sql`
     UPDATE disks SET spared = true

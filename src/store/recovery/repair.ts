@@ -130,10 +130,10 @@ async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<
   const own = intentColumns(objects);
   await tx.run(sql`
     INSERT INTO instances (id, namespace, name, generation, intent, restart_generation,
-      restarts, last_restart, version, start_requested, last_exit, hardware_version)
+      restarts, last_restart, version, start_requested, last_exit, hardware_version, restarted_at)
     SELECT w.id, w.namespace, w.name, w.generation, w.intent, w.restart_generation,
       w.restarts, w.last_restart::TIMESTAMPTZ, w.version, w.start_requested, w.last_exit::JSONB,
-      w.hardware_version
+      w.hardware_version, w.restarted_at
     FROM unnest(
       ${own.ids}::UUID[], ${own.namespaces}::TEXT[], ${own.names}::TEXT[],
       ${own.generations}::INT8[], ${own.intents}::TEXT[], ${own.restartGenerations}::INT8[],
@@ -142,14 +142,15 @@ async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<
       ${rebuilds.map(({ instance, seen }) => Math.max(instance.status.recordVersion ?? 0, seen?.version ?? 0) + 1)}::INT8[],
       ${rebuilds.map(({ startRequested }) => startRequested)}::BOOL[],
       ${rebuilds.map(({ lastExit }) => (lastExit ? JSON.stringify(lastExit) : null))}::TEXT[],
-      ${rebuilds.map(({ hardwareVersion }) => hardwareVersion)}::INT4[]
+      ${rebuilds.map(({ hardwareVersion }) => hardwareVersion)}::INT4[],
+      ${own.restartedAts}::TEXT[]
     ) AS w (id, namespace, name, generation, intent, restart_generation,
-      restarts, last_restart, version, start_requested, last_exit, hardware_version)
+      restarts, last_restart, version, start_requested, last_exit, hardware_version, restarted_at)
     ON CONFLICT (id) DO UPDATE SET generation = excluded.generation, intent = excluded.intent,
       restart_generation = excluded.restart_generation, restarts = excluded.restarts,
       last_restart = excluded.last_restart, version = excluded.version,
       start_requested = excluded.start_requested, last_exit = excluded.last_exit,
-      hardware_version = excluded.hardware_version`);
+      hardware_version = excluded.hardware_version, restarted_at = excluded.restarted_at`);
 }
 
 async function writeFoundDisks(tx: Session, disks: readonly FoundDisk[]): Promise<void> {

@@ -120,6 +120,20 @@ spec:
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
+                restartedAt:
+                  description: A new value acts as a change of restartGeneration does, but removing the field asks for
+                    nothing. `kubectl sledyard restart` sets it to the time.
+                  type: string
+                  maxLength: 64
+                  x-kubernetes-validations:
+                    - rule: self.matches(r'^[!-~]+$')
+                      message: must be printable ASCII with no spaces, such as a time
+                priority:
+                  description: Among instances that wait for room, a higher priority goes first. The default is 0. No
+                    running instance is stopped to make room.
+                  type: integer
+                  minimum: 0
+                  maximum: 1000
                 autoRestart:
                   default:
                     policy: BestEffort
