@@ -13,6 +13,7 @@ import { affinityGroupController } from './affinity-group/controller.js';
 import { Changes } from './changes.js';
 import { AutoRestarter } from './instance/auto-restart.js';
 import { instanceController } from './instance/controller.js';
+import { UserDataReader } from './instance/user-data.js';
 import type { Metrics } from './metrics.js';
 import { RestoreGuard } from './recovery/restore-guard.js';
 import { Sweeper } from './recovery/sweeper.js';
@@ -71,6 +72,7 @@ export function createControllers(operator: OperatorDeps) {
     restoreGuard: new RestoreGuard(shared),
     schedule: createScheduler(shared),
     restarter: new AutoRestarter(shared),
+    userData: manager.add(new UserDataReader(shared)),
     monitor: manager.add(new SledMonitor(shared)),
   };
   const deps = { ...shared, ...services };

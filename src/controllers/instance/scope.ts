@@ -3,7 +3,6 @@ import { type AgentClient, AgentError, type SledTarget } from '../../agent-api/c
 import type { Instance } from '../../api/instance/instance.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
 import type { VmmReport } from '../../api/vmm.js';
-import type { KubeClient } from '../../kube/client/client.js';
 import type { BridgeGrants } from '../../lifecycle/bridges.js';
 import type { Blockers } from '../../lifecycle/instance/readiness.js';
 import type { InstanceRecord, SledRef, VmmRecord } from '../../lifecycle/instance/record.js';
@@ -23,6 +22,7 @@ import type { Scheduler } from '../scheduler/scheduler.js';
 import type { SledConfigController } from '../sled-config/controller.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
 import type { AutoRestarter } from './auto-restart.js';
+import type { UserDataReader } from './user-data.js';
 
 const LOCK_RETRY_MS = 500;
 export const COMMAND_RETRY_MS = 1000;
@@ -31,7 +31,7 @@ export interface InstanceDeps {
   readonly manager: Manager;
   readonly instances: Informer<Instance>;
   readonly subnets: Informer<Subnet>;
-  readonly client: KubeClient;
+  readonly userData: UserDataReader;
   readonly store: Store;
   readonly agents: AgentClient;
   readonly changes: Changes;

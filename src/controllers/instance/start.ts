@@ -1,9 +1,8 @@
 // Starting a guest: what may block it, the reservation, the launch, and restarts after a failure.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
-import { conditionOf } from '../../api/schema/conditions.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
-import { conditionFalse, type ConditionState } from '../../lifecycle/conditions.js';
+import { conditionFalse } from '../../lifecycle/conditions.js';
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
 import { nextStep } from '../../lifecycle/instance/next-step.js';
 import type { VmmRecord } from '../../lifecycle/instance/record.js';
@@ -21,9 +20,6 @@ import {
   type StepResult,
   WakeUp,
 } from './scope.js';
-import { readUserData } from './user-data.js';
-
-const SECRET_RETRY = { minMs: 2000, maxMs: 30_000 };
 
 export async function start(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const check = await checkStartBlockers(scope, spec);
@@ -39,8 +35,8 @@ export async function launch(
   if (waitsForRetiredVmm(record, vmm)) return wait();
   const configs = await awaitSledConfigs(scope, vmm);
   if (configs.kind !== 'done') return configs;
-  const userData = await readUserData(deps.client, record.namespace, spec.cloudInit, signal);
-  if (userData.kind === 'unavailable') return awaitSecret(scope, userData.condition);
+  const userData = await deps.userData.read(record, spec.cloudInit, signal);
+  if (userData.kind === 'wait') return userData;
   const request = { ...vmm.config, userData: userData.base64 };
   return command(scope, vmm, (target) => deps.agents.startVmm(target, vmm.id, request, signal));
 }
@@ -107,17 +103,5 @@ async function checkStartBlockers(scope: Scope, spec: InstanceSpec): Promise<Ste
     if (why !== undefined)
       return wait({ blockers: { start: conditionFalse(InstanceReason.SubnetNotReady, why) } });
   }
-  const userData = await readUserData(deps.client, record.namespace, spec.cloudInit, signal);
-  return userData.kind === 'read' ? DONE : awaitSecret(scope, userData.condition);
-}
-
-/** Secrets are not watched. A missing one is read again, less often the longer it has been missing. */
-function awaitSecret({ deps, record }: Scope, start: ConditionState): StepResult {
-  const ready = conditionOf(deps.instances.cache.byUid(record.id), 'Ready');
-  const waitedMs =
-    ready?.reason === start.reason
-      ? deps.clock().getTime() - Date.parse(ready.lastTransitionTime)
-      : 0;
-  const afterMs = Math.min(SECRET_RETRY.maxMs, Math.max(SECRET_RETRY.minMs, waitedMs / 4));
-  return wait({ afterMs, blockers: { start } });
+  return deps.userData.check(record, spec.cloudInit, signal);
 }

@@ -9,13 +9,14 @@ import type { KindController } from '../runtime/controller.js';
 import { type InstanceDeps, WakeUp } from './scope.js';
 
 export function watchForInstances(
-  { changes, store, subnets, restoreGuard }: InstanceDeps,
+  { changes, store, subnets, restoreGuard, userData }: InstanceDeps,
   instances: KindController<Instance>,
 ): void {
   const { queue, informer } = instances;
   changes.vmmObserved.subscribe((uid) => queue.add(uid));
   changes.group.subscribe(() => instances.wake(WakeUp.capacity));
   changes.sledConfig.subscribe((name) => instances.wake(WakeUp.sledConfig(name)));
+  userData.changed.subscribe((key) => instances.wake(key));
   changes.sled.subscribe(async ({ id, name }) => {
     instances.wake(WakeUp.capacity);
     // Nobody waits for the peer list of a sled that has stopped answering.
