@@ -102,6 +102,17 @@ export const Requirements = z.object({ requires: FeatureNames.optional() });
 
 export const LaunchRequest = VmmLaunch.extend(Requirements.shape);
 
+export const PrepareRequest = VmmConfig.extend(Requirements.shape);
+
+export const Preparation = z.object({
+  state: z.enum(['preparing', 'ready', 'failed']),
+  /** The progress, or why the launch would fail. */
+  message: z.string().max(1024).optional(),
+  /** The failure may pass by itself. */
+  transient: z.boolean().optional(),
+});
+export type Preparation = z.infer<typeof Preparation>;
+
 export const ReceiveRequest = z.object({
   config: VmmConfig,
   platform: VmmPlatform,

@@ -10,6 +10,8 @@ import {
   Identity,
   LaunchRequest,
   PeersRequest,
+  Preparation,
+  PrepareRequest,
   ReceiveRequest,
   RemovalResult,
   SendRequest,
@@ -93,6 +95,15 @@ const routes = {
     body: PeersRequest,
     maxBodyBytes: MAX_PEERS_BYTES,
     reply: Identity,
+  },
+  prepare: {
+    ...BY_ID,
+    method: 'PUT',
+    path: '/preparations/:id',
+    description:
+      'Fetches the images of a later launch, and checks what would make it fail. Needs the feature `prepare`.',
+    body: PrepareRequest,
+    reply: Identity.extend(Preparation.shape),
   },
   start: {
     ...LAUNCH,

@@ -23,7 +23,7 @@ export type Victim = z.infer<typeof Victim>;
 export const PartitionMode = z.enum(['drop', 'hang']);
 export type PartitionMode = z.infer<typeof PartitionMode>;
 
-/** A field that is left out keeps its value. 0, false or null ends a fault. */
+/** A field that is left out keeps its value. 0, false, null or {} ends a fault. */
 export const Faults = z
   .strictObject({
     partition: PartitionMode.nullable(),
@@ -35,6 +35,11 @@ export const Faults = z
     status: z.int().min(200).max(599).nullable(),
     /** This many of the next launches end as `StartFailed`. */
     failStarts: z.int().nonnegative(),
+    /**
+     * What fetching each of these URLs does, in a preparation and a launch alike. `slow` waits until
+     * the fault changes. The image of a disk that exists is not fetched.
+     */
+    images: z.record(z.string(), z.enum(['permanent', 'transient', 'slow'])),
     /** A VMM runs, then crashes at once. */
     crashOnStart: z.boolean(),
     /** VMMs stay `starting`. */

@@ -1,6 +1,7 @@
 // Runs the host's programs for storage and the network.
 import type { FileHandle } from 'node:fs/promises';
 import { execa, type Result } from 'execa';
+import { reportsShortage, TransientError } from './transient.js';
 
 const PACKAGES = {
   'qemu-img': 'qemu-utils',
@@ -119,10 +120,12 @@ function checkOutcome(
   if (result.code === 'ENOENT') throw lacks('util-linux');
   if (status === NOT_FOUND) throw lacks(PACKAGES[name]);
   if (result.timedOut)
-    throw new Error(`${name} took more than ${Math.round(timeLimitMs / 1000)} s`);
+    throw new TransientError(`${name} took more than ${Math.round(timeLimitMs / 1000)} s`);
   // Not a ToolFailure, which callers blame on the image: the program never started.
   if (status === undefined) throw result.cause;
-  throw new ToolFailure(name, stderr.trim().replace(/\s+/g, ' '), status);
+  const complaint = stderr.trim().replace(/\s+/g, ' ');
+  if (reportsShortage(complaint)) throw new TransientError(complaint);
+  throw new ToolFailure(name, complaint, status);
 }
 
 /** execa passes on any descriptor, but its types admit only those up to 9. */

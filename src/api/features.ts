@@ -9,6 +9,8 @@ export const FEATURES = {
   desiredState: 'desired-state',
   /** The agent verifies an image by its SHA-512. */
   sha512Images: 'sha512-images',
+  /** The agent serves `PUT /preparations/ID`. */
+  prepare: 'prepare',
 } as const;
 export type Feature = (typeof FEATURES)[keyof typeof FEATURES];
 

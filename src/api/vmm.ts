@@ -116,6 +116,10 @@ export const EXIT_REASONS = [
 export const VmmExit = z.object({
   reason: z.enum(EXIT_REASONS),
   message: z.string().max(1024),
+  /** On a `StartFailed` whose cause may pass by itself, such as a network error or a disk's lock. */
+  transient: z.boolean().optional(),
+  /** The agent is certain that this VMM never executed. It does not say so of a migration's target that it created. */
+  neverRan: z.boolean().optional(),
 });
 export type VmmExit = z.infer<typeof VmmExit>;
 

@@ -43,7 +43,7 @@ it('makes no target for a disk that its sled has open', async () => {
   const { source, from, config, platform } = await stageSharedMigration();
   expect(await source.client.receiveVmm(source.sled, randomUUID(), { config, platform })).toEqual({
     report: expect.objectContaining({
-      exit: { reason: 'StartFailed', message: `disk data is open in VMM ${from}` },
+      exit: { reason: 'StartFailed', message: `disk data is open in VMM ${from}`, transient: true },
     }),
   });
 });

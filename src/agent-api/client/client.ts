@@ -12,6 +12,7 @@ import {
   type Identity,
   MAX_WAIT_MS,
   type PeersRequest,
+  type Preparation,
   type ReceiveRequest,
   type RemovalResult,
   type SendRequest,
@@ -27,7 +28,7 @@ import { AgentError } from './failures.js';
 import { AgentTransport } from './transport.js';
 
 export { AgentError, AgentFault, type AgentFailure } from './failures.js';
-export type { SledChanges, SledInventory, SledReport, TlsCredentials };
+export type { Preparation, SledChanges, SledInventory, SledReport, TlsCredentials };
 
 export interface SledTarget {
   readonly name: string;
@@ -109,6 +110,21 @@ export class AgentClient {
   /** For an agent without `desired-state`. Of two calls in flight at once, either may win. */
   async setPeers(target: SledTarget, body: PeersRequest, signal?: AbortSignal): Promise<void> {
     await this.call(ROUTES.setPeers, target, { body }, signal);
+  }
+
+  /**
+   * Begins or polls the preparation `id` of a launch. `ready` and `failed` are each given once, and
+   * the next call checks again. It needs the feature `prepare`.
+   */
+  async prepareVmm(
+    target: SledTarget,
+    id: string,
+    config: VmmConfig,
+    signal?: AbortSignal,
+  ): Promise<Preparation> {
+    const request = { params: { id }, body: { ...config, requires: featuresRequiredBy(config) } };
+    const { sled, agentId, ...answer } = await this.call(ROUTES.prepare, target, request, signal);
+    return answer;
   }
 
   /** An id is launched at most once. A launch that fails is an `ended` report, not an error. */

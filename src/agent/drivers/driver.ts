@@ -3,7 +3,7 @@
 // drivers.
 import type { Readable, Writable } from 'node:stream';
 import type { FastifyInstance } from 'fastify';
-import type { Capacity, VmmExit, VmmLaunch, VmmPlatform } from '../../api/vmm.js';
+import type { Capacity, VmmConfig, VmmExit, VmmLaunch, VmmPlatform } from '../../api/vmm.js';
 import type { Logger } from '../../util/log.js';
 import type { ConsoleOutput, ConsoleQuery, ReceiveRequest } from '../../agent-api/protocol.js';
 import type { Network } from '../network/index.js';
@@ -52,8 +52,18 @@ export interface Host {
 
 export interface Hypervisor {
   /**
+   * Fetches what a launch of `config` would, and rejects with whatever would surely make that launch
+   * fail. It creates no disk, and changes nothing that a guest uses. The images stay cached until
+   * `dropped` aborts, and a further call with the same signal repeats only the cheap checks.
+   */
+  prepare(
+    config: VmmConfig,
+    dropped: AbortSignal,
+    onProgress: (progress: string) => void,
+  ): Promise<void>;
+  /**
    * Creates or grows the disks and launches the VMM, at most once for an id. A rejection promises
-   * that nothing executes. `stopped` aborts if the VMM is no longer wanted; if the driver launches
+   * that the guest never executed. `stopped` aborts if the VMM is no longer wanted; if the driver launches
    * the VMM anyway, the server then stops it. `onProgress` may be called at any rate.
    */
   start(

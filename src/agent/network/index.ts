@@ -1,5 +1,6 @@
 // Guests' networks, in the network namespace that the agent runs in: taps, private segments over
 // VXLAN, the host's bridges, and the rules that keep each guest to its own addresses.
+import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import pLimit from 'p-limit';
 import { z } from 'zod';
@@ -25,6 +26,8 @@ export interface Port {
 
 export interface Network {
   capacity(): Promise<Pick<Capacity, 'bridges' | 'tunnelAddress' | 'vxlanPort' | 'problems'>>;
+  /** Rejects if `attach` surely would, as for a bridge that the host lacks. It changes nothing. */
+  vet(interfaces: VmmInterface[]): Promise<void>;
   /** A port for each interface, filtered before it is connected. A rejection leaves none. */
   attach(vmmId: string, interfaces: VmmInterface[]): Promise<Port[]>;
   /** Removes the VMM's ports and rules, and any segment that is then unused. Safe to repeat. */
@@ -78,6 +81,9 @@ export async function openNetwork(options: NetworkOptions): Promise<Network> {
           ...firewall.problems(),
         ],
       };
+    },
+    async vet(interfaces) {
+      if (interfaces.length > 0) await planPorts(deps, randomUUID(), interfaces);
     },
     attach: async (vmmId, interfaces) =>
       interfaces.length === 0 ? [] : inTurn(() => attach(deps, vmmId, interfaces)),

@@ -13,7 +13,7 @@ import {
   type Validity,
 } from '../../agent-api/protocol.js';
 import { type PartOf, ROUTE_NAMES, type RouteName, ROUTES } from '../../agent-api/routes.js';
-import { FEATURES, missingFeatures } from '../../api/features.js';
+import { type Feature, FEATURES, missingFeatures } from '../../api/features.js';
 import { isObject } from '../../util/json.js';
 import { accept, acceptStrictly, Refusal } from './refusal.js';
 import type { ServedSled } from './sled.js';
@@ -46,6 +46,7 @@ function createHandlers(certificate: () => Validity): Handlers {
       await sled.desired.setUnversioned(body.peers, body.vxlanPort);
       return {};
     },
+    prepare: (sled, { params, body: { requires, ...config } }) => sled.prepare(params.id, config),
     start,
     startStrict: start,
     stop: async (sled, { params }) => ({ vmm: await sled.stop(params.id) }),
@@ -105,11 +106,17 @@ function addRoute<Name extends RouteName>(
   });
 }
 
+/** Only a simulated sled can lack these, and it then answers as an agent without the route does. */
+const ROUTE_FEATURES: Partial<Record<RouteName, Feature>> = {
+  setConfig: FEATURES.desiredState,
+  prepare: FEATURES.prepare,
+};
+
 /** It runs before the body is parsed: a missing feature explains more than that feature's unknown fields. */
 function checkFeatures(name: RouteName, body: unknown, features: readonly string[]): void {
-  // Only a simulated sled can lack this one, and it then answers as an agent of 0.1.0 does.
-  if (name === 'setConfig' && !features.includes(FEATURES.desiredState)) {
-    throw new Refusal('NotFound', `the agent lacks the feature ${FEATURES.desiredState}`);
+  const needed = ROUTE_FEATURES[name];
+  if (needed && !features.includes(needed)) {
+    throw new Refusal('NotFound', `the agent lacks the feature ${needed}`);
   }
   if (!isObject(body) || body.requires === undefined) return;
   const missing = missingFeatures(accept(Requirements, body).requires, features);

@@ -4,10 +4,11 @@
 // turns to the host. An id is launched only if the table has never held it, and the table forgets
 // no id, so whichever of a start and a stop comes first, the VMM ends up ended.
 import { FEATURES } from '../../api/features.js';
-import type { VmmConfig, VmmLaunch, VmmReport } from '../../api/vmm.js';
+import type { VmmConfig, VmmExit, VmmLaunch, VmmReport } from '../../api/vmm.js';
 import type { Host } from '../drivers/driver.js';
 import type {
   Identity,
+  Preparation,
   ReceiveRequest,
   RemovalResult,
   SledInventory,
@@ -19,7 +20,8 @@ import { DesiredState, type DesiredStateDeps } from '../state/desired-state.js';
 import { MigrationCommands } from '../migration/commands.js';
 import type { MigrationPort } from '../migration/port.js';
 import { VmmTable, type VmmTableDeps } from '../state/vmm-table.js';
-import { ended, type Phase, startFailed, STOPPED } from '../state/reports.js';
+import { ended, neverRan, startFailed, STOPPED } from '../state/reports.js';
+import { Preparations } from '../vmm/preparations.js';
 import { VmmSupervisor } from '../vmm/supervisor.js';
 
 export interface SledDeps extends VmmTableDeps, DesiredStateDeps {
@@ -35,6 +37,7 @@ export class ServedSled {
   readonly table: VmmTable;
   readonly supervisor: VmmSupervisor;
   private readonly state: SledState;
+  private readonly preparations: Preparations;
 
   constructor(private readonly deps: SledDeps) {
     this.state = deps.state;
@@ -44,6 +47,7 @@ export class ServedSled {
     const { hypervisor } = deps.host;
     this.supervisor = new VmmSupervisor({ ...deps, hypervisor, table: this.table });
     this.migrations = new MigrationCommands(this.table, this.supervisor);
+    this.preparations = new Preparations(hypervisor);
   }
 
   get identity(): Identity {
@@ -68,20 +72,26 @@ export class ServedSled {
     return { ...this.identity, vmms: [...this.state.vmms.values()], disks };
   }
 
+  async prepare(id: string, config: VmmConfig): Promise<Preparation> {
+    const message = this.destroyedDiskIn(config);
+    return message ? { state: 'failed', message } : this.preparations.poll(id, config);
+  }
+
   async start(id: string, launch: VmmLaunch): Promise<VmmReport> {
     // User data may hold secrets, so only the host sees it.
     const { userData, ...config } = launch;
     const known = this.table.find(id);
     if (known) return known;
-    const report = this.register(id, { state: 'starting' }, config);
+    const blocker = this.diskBlocker(config);
+    const phase = blocker ? ended(neverRan(blocker)) : ({ state: 'starting' } as const);
+    const report = this.table.write(id, phase, config);
     if (report.state !== 'ended') this.supervisor.launch(id, launch);
     return this.table.settled(report);
   }
 
   async receive(id: string, request: ReceiveRequest): Promise<{ vmm: VmmReport; ticket?: Ticket }> {
     const known = this.table.find(id);
-    const report =
-      known ?? this.register(id, { state: 'starting', incoming: 'receiving' }, request.config);
+    const report = known ?? this.registerTarget(id, request.config);
     if (!known && report.state !== 'ended') this.supervisor.receive(id, request);
     const ticket = await this.supervisor.get(id)?.ticket();
     return { vmm: await this.table.settled(report), ticket };
@@ -111,19 +121,33 @@ export class ServedSled {
     return { gone: true };
   }
 
-  /** Writes a new VMM's first entry, which ends the VMM at once if one of its disks is unavailable. */
-  private register(id: string, phase: Phase, config: VmmConfig): VmmReport {
-    const blocker = this.diskBlocker(config);
-    return this.table.write(id, blocker ? ended(startFailed(blocker)) : phase, config);
+  close(): void {
+    this.supervisor.close();
+    this.preparations.close();
   }
 
-  private diskBlocker({ disks }: VmmConfig): string | undefined {
-    for (const { id, name } of disks) {
-      if (this.state.destroyedDisks.has(id)) return `disk ${name} was destroyed`;
+  private registerTarget(id: string, config: VmmConfig): VmmReport {
+    const blocker = this.diskBlocker(config);
+    const phase = blocker
+      ? ended(blocker)
+      : ({ state: 'starting', incoming: 'receiving' } as const);
+    return this.table.write(id, phase, config);
+  }
+
+  /** The exit with which a new VMM ends at once, if one of its disks is unavailable. */
+  private diskBlocker(config: VmmConfig): VmmExit | undefined {
+    const destroyed = this.destroyedDiskIn(config);
+    if (destroyed) return startFailed(destroyed);
+    for (const { id, name } of config.disks) {
       const holder = this.holderOf(id);
-      if (holder) return `disk ${name} is open in VMM ${holder}`;
+      if (holder) return startFailed(`disk ${name} is open in VMM ${holder}`, { transient: true });
     }
     return undefined;
+  }
+
+  private destroyedDiskIn({ disks }: VmmConfig): string | undefined {
+    const disk = disks.find(({ id }) => this.state.destroyedDisks.has(id));
+    return disk && `disk ${disk.name} was destroyed`;
   }
 
   /** Both ends of a migration count until they end: a paused guest's disks are unlocked, but open. */

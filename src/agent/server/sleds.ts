@@ -71,7 +71,7 @@ export class Sleds implements ServedSleds {
 
   close(): void {
     this.closing.abort();
-    for (const sled of this.opened.values()) sled.supervisor.close();
+    for (const sled of this.opened.values()) sled.close();
     this.journal.close();
   }
 

@@ -27,12 +27,17 @@ export function nextReport(id: string, last: VmmReport | undefined, phase: Phase
   return { ...report, outgoing };
 }
 
-export function ended({ reason, message }: VmmExit): Phase {
-  return { state: 'ended', exit: { reason, message: cut(message) } };
+export function ended(exit: VmmExit): Phase {
+  return { state: 'ended', exit: { ...exit, message: cut(exit.message) } };
 }
 
-export function startFailed(message: string): VmmExit {
-  return { reason: 'StartFailed', message };
+export function startFailed(message: string, { transient = false } = {}): VmmExit {
+  return { reason: 'StartFailed', message, ...(transient && { transient }) };
+}
+
+/** The operator destroys the new disks of such a VMM, so never say this in doubt. */
+export function neverRan(exit: VmmExit): VmmExit {
+  return { ...exit, neverRan: true };
 }
 
 export function failed(to: string, why: string): Outgoing {

@@ -2,8 +2,8 @@
 //
 // A download claims its space before it writes, so files and claims together never pass the limit.
 // Space is freed by dropping the least recently used images that are not in use: pinned by a
-// launch, or hard-linked into a VMM's folder. The accounting has no `await` between check and
-// change.
+// launch, kept for a restart, or hard-linked into a VMM's folder. The accounting has no `await`
+// between check and change.
 import { createHash } from 'node:crypto';
 import { EventEmitter, once } from 'node:events';
 import { renameSync, statSync } from 'node:fs';
@@ -13,7 +13,9 @@ import { algorithmOf, isChecksum } from '../../api/schema/checksum.js';
 import { formatMiB } from '../../api/schema/quantity.js';
 import { unlessMissing } from '../../util/files.js';
 import type { Logger } from '../../util/log.js';
+import { onAbort } from '../../util/time.js';
 import { createOnce, isPartial, MIB, partialPath, removeWhere } from '../files.js';
+import { TransientError } from '../transient.js';
 import type { Content } from './download.js';
 
 const ENLARGE = "ask the administrator to enlarge the agent's image cache";
@@ -33,6 +35,7 @@ export class ImageCache {
   /** Bytes by digest, the least recently used first. */
   private readonly sizes = new Map<string, number>();
   private readonly pins = new Set<{ digest: string }>();
+  private readonly keeps = new Set<{ digest: string }>();
   private readonly claims = new Set<Claim>();
   private readonly events = new EventEmitter().setMaxListeners(0);
 
@@ -73,6 +76,16 @@ export class ImageCache {
       this.pins.delete(pin);
       this.events.emit('freed');
     }
+  }
+
+  /** Keeps the image until `signal` aborts. That may be long, so no download waits for its space. */
+  keep(digest: string, signal: AbortSignal): void {
+    const keep = { digest };
+    this.keeps.add(keep);
+    onAbort(signal, () => {
+      this.keeps.delete(keep);
+      this.events.emit('freed');
+    });
   }
 
   /** Whether a pinned image is cached. If so, it becomes the most recently used. */
@@ -149,7 +162,9 @@ export class ImageCache {
         await once(this.events, 'freed', { signal });
         claim.waiting = false;
       } else {
-        throw new Error(`the sled's image cache of ${limit} is full of images in use: ${ENLARGE}`);
+        throw new TransientError(
+          `the sled's image cache of ${limit} is full of images in use: ${ENLARGE}`,
+        );
       }
     }
   }
@@ -182,7 +197,7 @@ export class ImageCache {
   }
 
   private isInUse(digest: string): boolean {
-    if ([...this.pins].some((pin) => pin.digest === digest)) return true;
+    if ([...this.pins, ...this.keeps].some((pin) => pin.digest === digest)) return true;
     return (statSync(this.pathOf(digest), { throwIfNoEntry: false })?.nlink ?? 0) > 1;
   }
 

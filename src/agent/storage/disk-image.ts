@@ -4,6 +4,7 @@ import { formatMiB } from '../../api/schema/quantity.js';
 import { withFile } from '../../util/files.js';
 import { MIB } from '../files.js';
 import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
+import { type BootSector, bootSectorOf } from './boot-sector.js';
 import {
   type Compression,
   compressionOf,
@@ -11,7 +12,7 @@ import {
   ImageRefused,
   inspectImage,
 } from './format.js';
-import { checkQcow2 } from './qemu-img.js';
+import { checkQcow2, copyFirstSector } from './qemu-img.js';
 
 const UNPACK_ARGS: Record<Compression, readonly string[]> = {
   xz: ['--threads=1', '--memlimit-decompress=640MiB'],
@@ -28,41 +29,62 @@ export interface Filling {
   /** The file in the cache. */
   readonly published: string;
   readonly diskMiB: number;
-  /** A free path, on a file system with room for the disk. */
-  readonly scratch: string;
+  /** Gives a free path, on a file system with room for the disk. */
+  readonly scratch: () => string;
   readonly onUnpack: () => void;
 }
 
 /** Calls `work` with the raw or qcow2 image, unpacked if need be, and known to fit. */
-export function withDiskImage(
+export function withDiskImage<T>(
   { published, diskMiB, scratch, onUnpack }: Filling,
   caller: Caller,
-  work: (source: FileHandle, image: DiskImage) => Promise<void>,
-): Promise<void> {
-  const checkAndWork = async (source: FileHandle): Promise<void> => {
+  work: (source: FileHandle, image: DiskImage) => Promise<T>,
+): Promise<T> {
+  const checkAndWork = async (source: FileHandle): Promise<T> => {
     const image = await inspectImage(source);
     if (image.virtualMiB > diskMiB) {
       const [has, needs] = [formatMiB(diskMiB), formatMiB(image.virtualMiB)];
       throw new ImageRefused(`its image does not fit in ${has}: make the disk at least ${needs}`);
     }
     if (image.format === 'qcow2') await checkQcow2(source, image, caller);
-    await work(source, image);
+    return work(source, image);
   };
 
   return withFile(open(published, 'r'), async (source) => {
     const compression = await compressionOf(source);
     if (!compression) return checkAndWork(source);
     onUnpack();
-    try {
-      await withFile(open(scratch, 'wx+', 0o600), async (target) => {
-        await target.chown(caller.account.uid, caller.account.gid);
-        await unpack({ compression, source, target, diskMiB }, caller);
-        await checkAndWork(target);
-      });
-    } finally {
-      await rm(scratch, { force: true });
-    }
+    return withScratch(scratch(), caller, async (target) => {
+      await unpack({ compression, source, target, diskMiB }, caller);
+      return checkAndWork(target);
+    });
   });
+}
+
+/** Makes every check that filling a disk would. Returns the boot sector that the disk would get. */
+export function vetDiskImage(filling: Filling, caller: Caller): Promise<BootSector> {
+  return withDiskImage(filling, caller, (source, { format }) => {
+    if (format === 'raw') return bootSectorOf(source);
+    return withScratch(filling.scratch(), caller, async (sector) => {
+      await copyFirstSector(source, sector, caller);
+      return bootSectorOf(sector);
+    });
+  });
+}
+
+async function withScratch<T>(
+  path: string,
+  { account }: Caller,
+  work: (file: FileHandle) => Promise<T>,
+): Promise<T> {
+  try {
+    return await withFile(open(path, 'wx+', 0o600), async (file) => {
+      await file.chown(account.uid, account.gid);
+      return work(file);
+    });
+  } finally {
+    await rm(path, { force: true });
+  }
 }
 
 interface Unpacking {

@@ -10,11 +10,12 @@ import { syncDir, unlessMissing, withFile } from '../../util/files.js';
 import type { Logger } from '../../util/log.js';
 import { createJsonOnce, createOnce, MIB, partialPath, readJson, removeWhere } from '../files.js';
 import type { Account } from '../tool.js';
-import { withDiskImage } from './disk-image.js';
+import { type BootSector, bootSectorOf } from './boot-sector.js';
+import { type Filling, vetDiskImage, withDiskImage } from './disk-image.js';
 import type { Folder } from './folder.js';
 import type { Folders } from './folders.js';
 import type { Images } from './images.js';
-import type { MediaRequest } from './media.js';
+import type { MediaRequest, VetRequest } from './media.js';
 import { convert, grow } from './qemu-img.js';
 
 const DiskId = z.guid();
@@ -56,6 +57,29 @@ export class Disks {
       });
     }
     return path;
+  }
+
+  /** Fails as `prepare` would, but changes no disk. Returns the boot sector that the disk has or would get. */
+  async vet(disk: VmmDisk, request: VetRequest): Promise<BootSector | undefined> {
+    const folder = await this.folders.of(disk);
+    const path = pathOf(folder, disk.id, 'raw');
+    const stats = await unlessMissing(stat(path));
+    if (stats) {
+      if (disk.shared) await this.own(path, stats, disk);
+      return withFile(open(path, 'r'), bootSectorOf);
+    }
+    await checkMayCreate(folder, disk);
+    if (!disk.image) return 'blank';
+    const caller = { account: this.account, signal: request.signal };
+    return this.images.vet(
+      disk.image,
+      `the image of disk ${disk.name}`,
+      request,
+      async (published) => {
+        await folder.verify();
+        return vetDiskImage(fillingOf(folder, disk, published, request), caller);
+      },
+    );
   }
 
   /** The path of a disk that a guest on another sled has open. */
@@ -100,23 +124,15 @@ export class Disks {
   }
 
   private async create(folder: Folder, disk: VmmDisk, request: MediaRequest): Promise<void> {
-    if (disk.mustExist) {
-      await folder.verify();
-      throw new Error(
-        `a guest has run on it, but ${disk.id}.raw is missing from ${folder.title}: ` +
-          'have the administrator restore the file, or discard the disk',
-      );
-    }
-    const { image, name, sizeMiB } = disk;
+    await checkMayCreate(folder, disk);
+    const { image, name } = disk;
     if (!image) return this.write(folder, disk, request, () => Promise.resolve());
 
     const caller = { account: this.account, signal: request.signal };
     await this.images.use(image, `the image of disk ${name}`, request, async (published) => {
       // The mount may have gone during a long download.
       await folder.verify();
-      const scratch = partialPath(pathOf(folder, disk.id, 'raw'), folder.writer);
-      const onUnpack = (): void => request.onProgress(`Unpacking the image of disk ${name}`);
-      const filling = { published, diskMiB: sizeMiB, scratch, onUnpack };
+      const filling = fillingOf(folder, disk, published, request);
       await withDiskImage(filling, caller, (source, found) => {
         request.onProgress(`Filling disk ${name} from its image`);
         return this.write(folder, disk, request, (file) => convert(source, found, file, caller));
@@ -166,6 +182,29 @@ export class Disks {
     const sizeMiB = Math.max(1, Math.ceil(stats.size / MIB));
     return { id, name: sidecar.name, sizeMiB, instance: sidecar.instance };
   }
+}
+
+async function checkMayCreate(folder: Folder, disk: VmmDisk): Promise<void> {
+  if (!disk.mustExist) return;
+  await folder.verify();
+  throw new Error(
+    `a guest has run on it, but ${disk.id}.raw is missing from ${folder.title}: ` +
+      'have the administrator restore the file, or discard the disk',
+  );
+}
+
+function fillingOf(
+  folder: Folder,
+  disk: VmmDisk,
+  published: string,
+  { onProgress }: VetRequest,
+): Filling {
+  return {
+    published,
+    diskMiB: disk.sizeMiB,
+    scratch: () => partialPath(pathOf(folder, disk.id, 'raw'), folder.writer),
+    onUnpack: () => onProgress(`Unpacking the image of disk ${disk.name}`),
+  };
 }
 
 async function describe(folder: Folder, disk: VmmDisk, { launch }: MediaRequest): Promise<void> {

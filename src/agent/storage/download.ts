@@ -6,7 +6,8 @@ import { fileURLToPath } from 'node:url';
 import { codeOf } from '../../util/errors.js';
 import { unlessMissing } from '../../util/files.js';
 import { onAbort } from '../../util/time.js';
-import { type Egress, get } from './http.js';
+import { TransientError } from '../transient.js';
+import { type Egress, get, isBusy } from './http.js';
 import { ASK_FOR_SOURCE, type Sources } from './sources.js';
 
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -80,8 +81,9 @@ async function openHttp(first: URL, options: DownloadOptions): Promise<Opened> {
     }
     response.destroy();
     if (!REDIRECTS.includes(statusCode) || headers.location === undefined) {
-      const advice = statusCode >= 500 ? 'try again later' : 'check the URL';
-      throw new Error(`the server answered with status ${statusCode}: ${advice}`);
+      const answer = `the server answered with status ${statusCode}`;
+      if (isBusy(statusCode)) throw new TransientError(`${answer}: try again later`);
+      throw new Error(`${answer}: check the URL`);
     }
     url = options.sources.admitRedirect(url, headers.location);
   }
@@ -129,5 +131,5 @@ async function* chunksOf(stream: Readable, options: DownloadOptions): AsyncGener
 }
 
 function stalled(ms: number): Error {
-  return new Error(`nothing arrived for ${ms / 1000} s: check that the sled can reach it`);
+  return new TransientError(`nothing arrived for ${ms / 1000} s: check that the sled can reach it`);
 }

@@ -9,6 +9,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { messageOf } from '../../util/errors.js';
 import { createJsonOnce, isPartial, readJson, removeWhere } from '../files.js';
+import { TransientError } from '../transient.js';
 
 const MARKER_FILE = 'sledyard-store.json';
 
@@ -19,7 +20,7 @@ const Marker = z.object({
 });
 
 /** A directory that was in use before, and is not there now. */
-export class NotMounted extends Error {}
+export class NotMounted extends TransientError {}
 
 /** The id in a marker file. The first caller creates the file with its `id`. */
 export async function durableId(path: string, id: string, writer?: string): Promise<string> {

@@ -6,11 +6,14 @@ import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls, rootCertificates } from 'node:tls';
 import { codeOf, messageOf, UserError } from '../../util/errors.js';
 import { certificatesIn } from '../../util/pem.js';
+import { TransientError } from '../transient.js';
 import { hostOf, portOf, type Proxies, proxyCredentials, proxyFor } from './proxy.js';
 
 const HEADERS = { 'user-agent': 'sledyard-agent', 'accept-encoding': 'identity' };
 const MAX_REASON_LENGTH = 200;
 const PROXY_LOGIN_REQUIRED = 407;
+const REQUEST_TIMEOUT = 408;
+const TOO_MANY_REQUESTS = 429;
 const BAD_GATEWAY = 502;
 const UNKNOWN_AUTHORITY = /^UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)|SELF_SIGNED/;
 
@@ -38,6 +41,11 @@ export async function get(url: URL, egress: Egress, signal: AbortSignal): Promis
   }
   const socket = await secure(await openStream(url, egress, signal), url, egress);
   return send(socket, { path, headers });
+}
+
+/** Whether an HTTP status says that the same request may succeed later. */
+export function isBusy(status = 0): boolean {
+  return status >= 500 || status === REQUEST_TIMEOUT || status === TOO_MANY_REQUESTS;
 }
 
 /** A TCP stream to the URL's server, which is a tunnel if a proxy applies. */
@@ -94,7 +102,7 @@ async function secure(socket: Socket, url: URL, { caFile }: Egress): Promise<Soc
   const host = hostOf(url);
   try {
     const ca = caFile ? [...rootCertificates, await readAuthorities(caFile)] : undefined;
-    if (socket.destroyed) throw new Error('the connection was cut');
+    if (socket.destroyed) throw new TransientError('the connection was cut');
     const tls = connectTls({ socket, host, servername: isIP(host) ? undefined : host, ca });
     tls.on('error', () => undefined);
     await once(tls, 'secureConnect');
@@ -126,5 +134,6 @@ function proxyRefusal(proxy: URL, url: URL, { statusCode, statusMessage }: Incom
     statusCode === PROXY_LOGIN_REQUIRED
       ? "ask the administrator to check the proxy's user name and password"
       : 'check the URL, and that the proxy can reach it';
-  return new Error(`the proxy ${proxy.host} answered "${status}" for ${url.host}: ${advice}`);
+  const Failure = isBusy(statusCode) ? TransientError : Error;
+  return new Failure(`the proxy ${proxy.host} answered "${status}" for ${url.host}: ${advice}`);
 }

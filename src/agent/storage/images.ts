@@ -6,7 +6,8 @@ import { formatMiB } from '../../api/schema/quantity.js';
 import type { Image } from '../../api/vmm.js';
 import { messageOf } from '../../util/errors.js';
 import { aborted } from '../../util/time.js';
-import type { MediaRequest } from './media.js';
+import type { BootSector } from './boot-sector.js';
+import type { MediaRequest, VetRequest } from './media.js';
 import type { ImageCache } from './cache.js';
 import { download, type DownloadSettings } from './download.js';
 import { MIB } from '../files.js';
@@ -58,6 +59,8 @@ export class Images {
   private readonly fetches = new Map<string, Fetch>();
   /** Downloads that have served no launch yet. Such an image is dropped from the cache if it is refused. */
   private readonly unproven = new Set<string>();
+  /** For each preparation, by its signal: the images that have passed, by their label. */
+  private readonly vetted = new WeakMap<AbortSignal, Map<string, BootSector | undefined>>();
 
   constructor(
     private readonly cache: ImageCache,
@@ -89,6 +92,24 @@ export class Images {
       if (isUseless && (await this.cache.discard(digest))) this.unproven.delete(digest);
       throw error;
     }
+  }
+
+  /** Like `use`, but the image is then kept until the signal aborts, and `check` is not called again. */
+  async vet(
+    image: Image,
+    label: string,
+    request: VetRequest,
+    check?: (path: string) => Promise<BootSector | undefined>,
+  ): Promise<BootSector | undefined> {
+    const passed = this.vetted.get(request.signal) ?? new Map<string, BootSector | undefined>();
+    this.vetted.set(request.signal, passed);
+    return this.use(image, label, request, async (path) => {
+      if (!passed.has(label)) {
+        passed.set(label, await check?.(path));
+        this.cache.keep(checksumOf(image), request.signal);
+      }
+      return passed.get(label);
+    });
   }
 
   /** Like `use`, for an image that comes with a migrating guest. Its URL may be dead, and is not used. */

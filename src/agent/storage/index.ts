@@ -7,12 +7,13 @@ import type { Capacity, Image, VmmConfig } from '../../api/vmm.js';
 import { codeOf, messageOf } from '../../util/errors.js';
 import { onAbort } from '../../util/time.js';
 import type { Account } from '../tool.js';
+import { type BootSector, checkBootable } from './boot-sector.js';
 import { ImageCache } from './cache.js';
 import { Disks } from './disks.js';
 import { type FoldersOptions, openFolders } from './folders.js';
 import { readAuthorities } from './http.js';
 import { Images } from './images.js';
-import type { FilesRequest, Media, MediaRequest } from './media.js';
+import type { FilesRequest, Media, MediaRequest, VetRequest } from './media.js';
 import { NO_PROXIES, type Proxies } from './proxy.js';
 import { storeSeed, writeSeed } from './seed.js';
 import { Sources } from './sources.js';
@@ -35,6 +36,8 @@ export interface Storage {
   capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore'>>;
   /** Fetches images, creates or grows disks and writes the seed. A rejection names the cause. */
   prepare(request: MediaRequest): Promise<Media>;
+  /** Fails as `prepare` would, but creates no disk. The images stay cached until the signal aborts. */
+  vet(config: VmmConfig, request: VetRequest): Promise<void>;
   /** The disks of a guest that is migrating here. It changes nothing, and refuses a Local disk. */
   findShared(disks: VmmConfig['disks']): Promise<Media['disks']>;
   /** Stores the boot files and seed that come with a migrating guest. It fetches nothing. */
@@ -77,6 +80,19 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
     capacity: () => folders.capacity(),
     disks: () => disks.list(),
     destroyDisk: (id) => disks.destroy(id),
+
+    async vet(config, request) {
+      const { signal } = request;
+      const sectors: (BootSector | undefined)[] = [];
+      for (const disk of config.disks) {
+        sectors.push(await about(`disk ${disk.name}`, signal, () => disks.vet(disk, request)));
+      }
+      const bootFiles = { kernel: config.kernel?.image, initrd: config.kernel?.initrd };
+      for (const [name, image] of Object.entries(bootFiles)) {
+        if (image) await about(name, signal, () => images.vet(image, `the ${name}`, request));
+      }
+      checkBootable(config, sectors[0]);
+    },
 
     findShared: (wanted) =>
       Promise.all(

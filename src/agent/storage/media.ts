@@ -1,5 +1,6 @@
 // The files that storage gets ready for a hypervisor.
 import type { VmmConfig, VmmDisk, VmmLaunch } from '../../api/vmm.js';
+import { TransientError } from '../transient.js';
 
 /** The names of a guest's files in its VMM's folder, in the order in which a migration carries them. */
 export const BOOT_FILES = ['kernel', 'initrd'] as const;
@@ -16,7 +17,7 @@ export interface Media {
 }
 
 /** Another QEMU has locked the disk. */
-export class DiskLocked extends Error {
+export class DiskLocked extends TransientError {
   constructor(
     readonly disk: VmmDisk,
     message: string,
@@ -34,6 +35,8 @@ export interface MediaRequest {
   readonly signal: AbortSignal;
   readonly onProgress: (progress: string) => void;
 }
+
+export type VetRequest = Pick<MediaRequest, 'signal' | 'onProgress'>;
 
 export interface FilesRequest extends Pick<MediaRequest, 'runDir' | 'signal'> {
   readonly config: VmmConfig;

@@ -3,6 +3,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import type { VmmDisk } from '../../api/vmm.js';
 import { messageOf } from '../../util/errors.js';
+import { SECTOR_BYTES } from './boot-sector.js';
 import { DiskLocked } from './media.js';
 import { type DiskImage, ImageRefused, truncatedQcow2 } from './format.js';
 import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
@@ -43,6 +44,15 @@ export async function convert(
     const Failure = reason.includes('error while reading') ? ImageRefused : Error;
     throw new Failure(`it cannot be filled from its ${format} image: ${reason}`, { cause: error });
   });
+}
+
+export function copyFirstSector(
+  qcow2: FileHandle,
+  target: FileHandle,
+  caller: Caller,
+): Promise<void> {
+  const command = `dd -f qcow2 -O raw bs=${SECTOR_BYTES} count=1 if=/dev/fd/3 of=/dev/fd/4`;
+  return qemuImg(command, [qcow2, target], 0, caller);
 }
 
 /** A truncate would do, but qemu-img holds QEMU's own lock meanwhile, and refuses to shrink. */

@@ -2,7 +2,7 @@ import type { VmmExit, VmmLaunch, VmmReport } from '../../api/vmm.js';
 import type { Logger } from '../../util/log.js';
 import type { ReceiveRequest } from '../../agent-api/protocol.js';
 import type { VmmDeps } from '../migration/target.js';
-import { ended, isHandedOver, type LiveReport, STOPPED } from '../state/reports.js';
+import { ended, isHandedOver, type LiveReport, neverRan, STOPPED } from '../state/reports.js';
 import { INTERRUPTED, SupervisedVmm } from './vmm.js';
 
 const LOST: VmmExit = { reason: 'Crashed', message: 'lost when its host or agent restarted' };
@@ -33,7 +33,7 @@ export class VmmSupervisor {
   /** An unknown id is recorded as ended: a tombstone, so that a delayed launch cannot start it. */
   stop(id: string): VmmReport {
     const { table } = this.deps;
-    const known = table.find(id) ?? table.write(id, ended(STOPPED));
+    const known = table.find(id) ?? table.write(id, ended(neverRan(STOPPED)));
     if (known.state === 'ended') return known;
     const { state, incoming } = known;
     const report = state === 'stopping' ? known : table.write(id, { state: 'stopping', incoming });

@@ -17,10 +17,12 @@ import {
   isSendingTo,
   type LiveReport,
   mayExecute,
+  neverRan,
   type Phase,
   startFailed,
   STOPPED,
 } from '../state/reports.js';
+import { isTransient } from '../transient.js';
 
 export const INTERRUPTED = startFailed('its host or agent restarted before the guest had arrived');
 
@@ -112,8 +114,10 @@ export class SupervisedVmm {
     try {
       process = await obtain();
     } catch (error) {
-      const exit = this.stopper.signal.aborted ? STOPPED : startFailed(messageOf(error));
-      await this.deps.table.observe(this.id, () => ended(exit));
+      const failure = startFailed(messageOf(error), { transient: isTransient(error) });
+      const exit = this.stopper.signal.aborted ? STOPPED : failure;
+      // A target's guest has run elsewhere, on the same disks.
+      await this.deps.table.observe(this.id, () => ended(this.target ? exit : neverRan(exit)));
       return;
     }
     await this.follow(process);

@@ -51,7 +51,10 @@ export function instanceStatus(situation: Situation, generation: number): Untime
       lastRestartTime: record.lastRestart && timestamp(record.lastRestart),
       cooldownExpirationTime: cooldown && timestamp(cooldown),
     },
-    lastExit: record.lastExit,
+    lastExit: record.lastExit && {
+      reason: record.lastExit.reason,
+      message: record.lastExit.message,
+    },
     conditions: conditionsOf(generation, {
       Ready: ready,
       Placed: placed(situation),

@@ -2,7 +2,7 @@ import { EventEmitter, setMaxListeners } from 'node:events';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import type { VmmLaunch } from '../../../api/vmm.js';
+import type { VmmConfig, VmmLaunch } from '../../../api/vmm.js';
 import { UserError } from '../../../util/errors.js';
 import type { Logger } from '../../../util/log.js';
 import { aborted, backoffMs, sleep } from '../../../util/time.js';
@@ -52,6 +52,15 @@ export class QemuHypervisor implements Hypervisor {
       else await checkNotHidden(id, dir);
     }
     await this.deps.network.keepOnly(alive);
+  }
+
+  async prepare(
+    config: VmmConfig,
+    signal: AbortSignal,
+    onProgress: (progress: string) => void,
+  ): Promise<void> {
+    await this.deps.network.vet(config.interfaces);
+    await this.deps.storage.vet(config, { signal, onProgress });
   }
 
   start(

@@ -11,7 +11,8 @@ import { waitAtMost } from '../../../util/promises.js';
 import { backoffMs, sleep, withDeadline } from '../../../util/time.js';
 import type { Network, Port } from '../../network/index.js';
 import type { Storage } from '../../storage/index.js';
-import { DiskLocked, type Media } from '../../storage/media.js';
+import { bootSectorOf, checkBootable } from '../../storage/boot-sector.js';
+import { DiskLocked } from '../../storage/media.js';
 import type { Account } from '../../tool.js';
 import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
 import { diskFingerprints } from './migration/disk-fingerprints.js';
@@ -31,8 +32,6 @@ const READY_TIMEOUT_MS = 120_000;
 const EXIT_WAIT_MS = 5000;
 const LOCK_RETRY = { firstMs: 500, maxMs: 5000 };
 const POLL_MS = 25;
-const SECTOR_BYTES = 512;
-const BOOT_SIGNATURE = 0xaa55;
 
 export interface LaunchDeps {
   readonly account: Account;
@@ -69,10 +68,7 @@ export interface Launched {
 /** Retries on a locked Shared disk, because a file server keeps a dead host's locks for a while. */
 export async function bootGuest(deps: LaunchDeps, request: BootRequest): Promise<Launched> {
   const { launch, dir, signal, onProgress } = request;
-  // A machine with nothing to boot would sit in its firmware for ever, and look as if it ran.
-  if (!launch.kernel && launch.disks.length === 0) {
-    throw new Error('nothing to boot: give the instance a kernel, or a first disk with an image');
-  }
+  if (launch.disks.length === 0) checkBootable(launch);
   let giveUpAt: number | undefined;
   for (let failures = 1; ; failures++) {
     try {
@@ -109,23 +105,12 @@ function tryToBoot(
       const wanted = { launch, runDir: dir.path, mtus, signal, onProgress };
       onStep('Preparing its disks');
       const media = await deps.storage.prepare(wanted);
-      await checkBootSector(media);
+      const [first] = media.disks;
+      if (first) checkBootable(launch, await withFile(open(first.path, 'r'), bootSectorOf));
       onStep('Waiting for QEMU to build the machine');
       return { media, ports };
     },
   });
-}
-
-async function checkBootSector({ kernel, disks: [disk] }: Media): Promise<void> {
-  if (kernel !== undefined || !disk) return;
-  const sector = Buffer.alloc(SECTOR_BYTES);
-  await withFile(open(disk.path, 'r'), (file) => file.read(sector));
-  if (sector.readUInt16LE(SECTOR_BYTES - 2) === BOOT_SIGNATURE) return;
-  const flaw = sector.some((byte) => byte !== 0) ? 'has no boot signature' : 'is blank';
-  throw new Error(
-    `nothing to boot: the first disk, ${disk.name}, ${flaw}. ` +
-      'Give the instance a kernel, or a new first disk with a bootable image',
-  );
 }
 
 /** A rejection leaves no process, but may leave ports and files. */

@@ -8,6 +8,7 @@ import type { Capacity, Peers, VmmConfig, VmmLaunch, VmmPlatform } from '../../.
 import { withDeadline } from '../../../util/time.js';
 import { GuestStream } from '../../migration/guest-stream.js';
 import type { Journal } from '../../state/journal.js';
+import { TransientError } from '../../transient.js';
 import type { ReceiveRequest, StoredDisk } from '../../../agent-api/protocol.js';
 import type { Consoles, Hypervisor, VmmProcess } from '../driver.js';
 import { FaultPanel } from './faults.js';
@@ -66,12 +67,24 @@ export class SimHost implements Hypervisor {
     });
   }
 
+  async prepare(
+    config: VmmConfig,
+    dropped: AbortSignal,
+    onProgress: (progress: string) => void,
+  ): Promise<void> {
+    this.checkDisksExist(config);
+    await this.fetchImages(config, dropped, onProgress);
+    dropped.throwIfAborted();
+  }
+
   async start(
     id: string,
     { userData, ...config }: VmmLaunch,
     stopped: AbortSignal,
+    onProgress: (progress: string) => void,
   ): Promise<VmmProcess> {
     await this.faults.until(({ holdStarts }) => !holdStarts, stopped);
+    await this.fetchImages(config, stopped, onProgress);
     if (stopped.aborted) await this.stopsAllowed();
     stopped.throwIfAborted();
 
@@ -170,12 +183,41 @@ export class SimHost implements Hypervisor {
     return this.state.storeFor(this.sled, disk).get(disk.id);
   }
 
-  private provideDisks({ disks, instance }: VmmConfig): void {
+  /** It returns early if `signal` aborts. */
+  private async fetchImages(
+    { kernel, disks }: VmmConfig,
+    signal: AbortSignal,
+    onProgress: (progress: string) => void,
+  ): Promise<void> {
+    const ofDisks = disks
+      .filter((disk) => !disk.mustExist && !this.stored(disk))
+      .map(({ image }) => image);
+    for (const image of [...ofDisks, kernel?.image, kernel?.initrd]) {
+      if (!image) continue;
+      const fault = (): string | undefined => this.faults.current.images?.[image.url];
+      if (fault() === 'slow') {
+        onProgress(`Fetching ${image.url}`);
+        await this.faults.until(() => fault() !== 'slow', signal);
+      }
+      if (signal.aborted) return;
+      const message = `cannot fetch ${image.url}: simulated ${fault()} failure`;
+      if (fault() === 'transient') throw new TransientError(message);
+      if (fault() === 'permanent') throw new Error(message);
+    }
+  }
+
+  private checkDisksExist({ disks }: VmmConfig): void {
+    const missing = disks.find((disk) => disk.mustExist && !this.stored(disk));
+    if (missing) throw new Error(`disk ${missing.name} is missing`);
+  }
+
+  private provideDisks(config: VmmConfig): void {
+    const { disks, instance } = config;
+    this.checkDisksExist(config);
     for (const { mustExist, ...disk } of disks) {
       const stored = this.stored(disk);
-      if (mustExist && !stored) throw new Error(`disk ${disk.name} is missing`);
       const conflict = this.guests.lockConflict({ disks: [disk] });
-      if (conflict) throw new Error(conflict);
+      if (conflict) throw new TransientError(conflict);
       if (disk.sizeMiB <= (stored?.sizeMiB ?? 0)) continue;
       this.journal.commit({ type: 'disk', sled: this.sled, disk: { ...disk, instance } });
     }

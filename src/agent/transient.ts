@@ -1,0 +1,23 @@
+// Tells a failure that may pass by itself from one that needs an edit, or an administrator.
+import { codeOf } from '../util/errors.js';
+
+/** The same request may succeed later, with nothing changed. */
+export class TransientError extends Error {}
+
+const TRANSIENT_CODES = new Set([
+  ...['ENOSPC', 'EDQUOT', 'ENOMEM', 'EAGAIN', 'EMFILE', 'ENFILE', 'EIO', 'ESTALE', 'ENOTCONN'],
+  ...['ECONNREFUSED', 'ECONNRESET', 'ECONNABORTED', 'EPIPE', 'ETIMEDOUT', 'ENOTFOUND', 'EAI_AGAIN'],
+  ...['EHOSTUNREACH', 'EHOSTDOWN', 'ENETUNREACH', 'ENETDOWN', 'EADDRNOTAVAIL'],
+]);
+
+/** Whether the error, or any of its causes, is transient. */
+export function isTransient(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  if (error instanceof TransientError || TRANSIENT_CODES.has(codeOf(error) ?? '')) return true;
+  return isTransient(error.cause);
+}
+
+/** For a program's standard error, which has no code. Programs run with `LC_ALL=C`. */
+export function reportsShortage(stderr: string): boolean {
+  return /No space left on device|Disk quota exceeded|Stale file handle/.test(stderr);
+}
