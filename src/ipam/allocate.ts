@@ -7,8 +7,10 @@ import {
   covers,
   fixedAddress,
   isFixed,
+  isSatisfied,
   pair,
   type WantedInterface,
+  without,
 } from './interfaces.js';
 
 export interface OpenSubnet {
@@ -24,10 +26,19 @@ export interface AddressRequest {
   readonly held: readonly AllocatedInterface[];
   /** What a live VMM uses. None of it may be released. */
   readonly inUse: readonly VmmInterface[];
+  /** What an earlier allocation holds for the next VMM. */
+  readonly next?: readonly AllocatedInterface[];
+  /** The VMM is to be replaced, so what cannot be applied now is held for the next one. */
+  readonly isRestarting?: boolean;
 }
 
 export type Allocation =
-  | { readonly kind: 'allocated'; readonly interfaces: readonly VmmInterface[] }
+  /** All that the instance holds from now on. */
+  | {
+      readonly kind: 'allocated';
+      readonly interfaces: readonly VmmInterface[];
+      readonly next?: readonly VmmInterface[];
+    }
   /** The request could be met, but only by releasing an address that the running guest uses. */
   | { readonly kind: 'deferred' }
   | AddressRefusal;
@@ -49,10 +60,7 @@ export function allocate<R extends AddressRequest>(
   const fixed = requests.filter(hasFixed);
   const allocations = new Map<R, Allocation>();
   const serve = (request: R): void => {
-    const undo: Undo[] = [];
-    const allocation = attempt(request, subnets, newMac, undo);
-    if (allocation.kind !== 'allocated') for (const step of undo.reverse()) step();
-    allocations.set(request, allocation);
+    allocations.set(request, settle(request, subnets, newMac));
   };
 
   for (const wanted of fixed.flatMap((request) => request.wanted)) {
@@ -74,6 +82,38 @@ function isExhausted(allocation: Allocation | undefined): boolean {
   return allocation?.kind === 'refused' && allocation.reason === InstanceReason.SubnetExhausted;
 }
 
+function settle(
+  request: AddressRequest,
+  subnets: ReadonlyMap<string, OpenSubnet>,
+  newMac: () => string,
+): Allocation {
+  const { wanted, held, next, inUse, isRestarting } = request;
+  if (next && isSatisfied(wanted, next)) {
+    if (!covers(next, inUse)) return { kind: 'deferred' };
+    for (const one of without(held, next)) release(one, [], subnets, []);
+    return { kind: 'allocated', interfaces: next };
+  }
+  for (const one of without(next ?? [], held)) release(one, [], subnets, []);
+
+  const undo: Undo[] = [];
+  const result = attempt(request, subnets, newMac, undo);
+  if (result.kind === 'allocated' && covers(result.interfaces, inUse)) return result;
+  for (const step of undo.reverse()) step();
+
+  if (result.kind === 'allocated' && isRestarting) {
+    for (const one of without(result.interfaces, held)) retake(one, subnets);
+    return { kind: 'allocated', interfaces: held, next: result.interfaces };
+  }
+  // The release of the outdated `next` must be stored. The caller then asks again.
+  if (next) return { kind: 'allocated', interfaces: held };
+  return result.kind === 'allocated' ? { kind: 'deferred' } : result;
+}
+
+function retake(one: VmmInterface, subnets: ReadonlyMap<string, OpenSubnet>): void {
+  for (const family of FAMILIES)
+    if (one[family]) subnets.get(one.subnetId)?.allocators[family]?.takeFixed(one[family], []);
+}
+
 /** An interface being allocated. It starts with what it keeps from the interface that it replaces. */
 interface Draft {
   readonly wanted: WantedInterface;
@@ -86,7 +126,7 @@ function attempt(
   subnets: ReadonlyMap<string, OpenSubnet>,
   newMac: () => string,
   undo: Undo[],
-): Allocation {
+): Exclude<Allocation, { kind: 'deferred' }> {
   const pairs = pair(request.wanted, request.held);
   const drafts: Draft[] = [];
   for (const [index, wanted] of request.wanted.entries()) {
@@ -105,10 +145,7 @@ function attempt(
   // Releasing first lets an address move between two interfaces of one instance.
   for (const held of request.held) release(held, interfaces, subnets, undo);
   const refusal = fill(drafts, 'fixed', undo) ?? fill(drafts, 'automatic', undo);
-  if (refusal) return refusal;
-  return covers(interfaces, request.inUse)
-    ? { kind: 'allocated', interfaces }
-    : { kind: 'deferred' };
+  return refusal ?? { kind: 'allocated', interfaces };
 }
 
 function kept(

@@ -1,7 +1,7 @@
 // Interfaces have no names in the spec, so an edit is interpreted by pairing wanted interfaces with
 // allocated ones. A paired interface keeps its MAC, and each address that still suits.
 import type { InstanceSpec } from '../api/instance/instance.js';
-import { type Family, formatAddress, parseAddress } from '../api/schema/address.js';
+import { FAMILIES, type Family, formatAddress, parseAddress } from '../api/schema/address.js';
 import type { VmmInterface } from '../api/vmm.js';
 
 export type WantedInterface = InstanceSpec['networkInterfaces'][number];
@@ -75,4 +75,27 @@ export function covers(next: readonly VmmInterface[], inUse: readonly VmmInterfa
     const kept = next.find(({ mac }) => mac === used.mac);
     return kept && (used.ipv4 ?? kept.ipv4) === kept.ipv4 && (used.ipv6 ?? kept.ipv6) === kept.ipv6;
   });
+}
+
+/** The part of `interfaces` whose addresses `others` lack. An interface left with none is dropped. */
+export function without<T extends VmmInterface>(
+  interfaces: readonly T[],
+  others: readonly VmmInterface[],
+): T[] {
+  return interfaces.flatMap((one) => {
+    const rest = { ...one };
+    for (const family of FAMILIES) {
+      if (others.some((other) => other.subnetId === one.subnetId && other[family] === one[family]))
+        rest[family] = undefined;
+    }
+    return (rest.ipv4 ?? rest.ipv6) ? [rest] : [];
+  });
+}
+
+/** Every address that an instance holds, once: those of its interfaces, and those for its restart. */
+export function holdingsOf<T extends VmmInterface>(record: {
+  readonly interfaces: readonly T[];
+  readonly nextInterfaces?: readonly T[];
+}): T[] {
+  return [...record.interfaces, ...without(record.nextInterfaces ?? [], record.interfaces)];
 }

@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Instance } from '../../api/instance/instance.js';
 import { conditionOf } from '../../api/schema/conditions.js';
+import { holdingsOf, without } from '../../ipam/interfaces.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { DatabaseUnavailable } from '../../store/db/errors.js';
 import { type Changes, vmmsOnlyIn } from '../changes.js';
@@ -36,8 +37,7 @@ export function watchForInstances(
   changes.instanceRecord.subscribe(({ before, after }) => {
     if (!before) return;
     if (freesCapacity(before, after)) instances.wake(WakeUp.capacity);
-    if (isDeepStrictEqual(before.interfaces, after?.interfaces)) return;
-    for (const { subnet } of before.interfaces)
+    for (const { subnet } of without(holdingsOf(before), after ? holdingsOf(after) : []))
       instances.wake(WakeUp.subnet(before.namespace, subnet));
   });
 

@@ -5,6 +5,7 @@ import { count, listSome } from '../../api/schema/prose.js';
 import { SubnetReason } from '../../api/subnet/reasons.js';
 import type { Subnet, SubnetStatus } from '../../api/subnet/subnet.js';
 import { sizeOf } from '../../ipam/free-ranges.js';
+import { holdingsOf } from '../../ipam/interfaces.js';
 import { usableRanges } from '../../ipam/layout.js';
 import { type BridgeGrants, whyNotGranted } from '../../lifecycle/bridges.js';
 import {
@@ -52,7 +53,7 @@ export function subnetController(deps: Deps): Controller {
     storedKeys: () => deps.store.subnets.list(),
     watch(subnets) {
       deps.changes.instanceRecord.subscribe((change) => {
-        for (const { subnetId } of recordsOf(change).flatMap(({ interfaces }) => interfaces))
+        for (const { subnetId } of recordsOf(change).flatMap(holdingsOf))
           subnets.refresh(subnetId, subnets.isGoing(subnetId));
       });
     },

@@ -4,6 +4,7 @@ import { parseAddress } from '../../api/schema/address.js';
 import { count, listSome } from '../../api/schema/prose.js';
 import { formatMiB } from '../../api/schema/quantity.js';
 import { sizeOf } from '../../ipam/free-ranges.js';
+import { holdingsOf } from '../../ipam/interfaces.js';
 import { familiesOf, usableRanges } from '../../ipam/layout.js';
 import { findBreach } from '../../lifecycle/group-status.js';
 import type { Audit } from '../../store/recovery/audit.js';
@@ -72,10 +73,7 @@ function* checkUsage({ sleds, reservations, instances, retainedDisks }: Audit): 
 }
 
 function* checkAddresses({ subnets, instances, freeRanges }: Audit): Generator<Finding> {
-  const interfacesOn = groupBy(
-    instances.flatMap(({ interfaces }) => interfaces),
-    ({ subnetId }) => subnetId,
-  );
+  const interfacesOn = groupBy(instances.flatMap(holdingsOf), ({ subnetId }) => subnetId);
   const rangesOf = groupBy(freeRanges, ({ subnetId, family }) => `${subnetId}/${family}`);
 
   for (const subnet of subnets) {

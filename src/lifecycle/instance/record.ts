@@ -98,6 +98,8 @@ export const InstanceRecord = z.object({
   lastExit: VmmExit.optional(),
   groups: z.array(z.string()).default([]),
   interfaces: z.array(InterfaceRecord).default([]),
+  /** All of the next VMM's interfaces, if a restart holds other ones than the present VMM uses. */
+  nextInterfaces: z.array(InterfaceRecord).optional(),
   disks: z.array(DiskRecord).default([]),
   failedMoves: FailedMigrations.optional(),
   /** The one VMM that may execute the guest. It, `incoming` and `spent` each hold a reservation. */

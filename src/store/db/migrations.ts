@@ -205,6 +205,11 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // The last value that spec.restartedAt had.
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS restarted_at TEXT`,
+
+  // The addresses that a restart holds for the next VMM. See `writeInterfaces`.
+  sql`ALTER TABLE interfaces
+    ADD COLUMN IF NOT EXISTS next_only BOOL,
+    ADD COLUMN IF NOT EXISTS next_list JSONB`,
 ];
 
 /**

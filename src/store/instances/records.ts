@@ -1,16 +1,10 @@
 // Reading instances' records, and the version check that guards every write made from one.
 import { z } from 'zod';
-import {
-  DiskRecord,
-  InstanceRecord,
-  InterfaceRecord,
-  SledRef,
-  VmmRecord,
-} from '../../lifecycle/instance/record.js';
+import { DiskRecord, InstanceRecord, SledRef, VmmRecord } from '../../lifecycle/instance/record.js';
 import { compareText, groupBy, keyBy } from '../../util/collections.js';
 import { type Session, sql } from '../db/sql.js';
+import { InterfaceRow, interfacesOf } from '../networks/interface-rows.js';
 
-const InterfaceRow = z.object({ slot: z.number(), interface: InterfaceRecord });
 const DiskRow = z.object({ sledId: z.string().optional(), disk: DiskRecord });
 const VmmRow = z.object({
   sledId: z.string(),
@@ -55,7 +49,7 @@ export async function readRecords(
     FROM group_members AS m WHERE m.instance_id = ANY (${ids}::UUID[])
     UNION ALL
     SELECT 'interface', n.instance_id, jsonb_strip_nulls(jsonb_build_object(
-      'slot', n.slot, 'interface', jsonb_build_object(
+      'slot', n.slot, 'isNextOnly', n.next_only, 'next', n.next_list, 'interface', jsonb_build_object(
         'subnetId', n.subnet_id, 'subnet', s.name, 'mac', n.mac, 'ipv4', n.ipv4, 'ipv6', n.ipv6,
         'families', s.families, 'network', s.network)))
     FROM interfaces AS n JOIN subnets AS s ON s.id = n.subnet_id
@@ -96,10 +90,7 @@ function assemble(
   const record: InstanceRecord = {
     ...instance.row,
     groups: parts.filter((part) => part.kind === 'group').map(({ row }) => row.name),
-    interfaces: parts
-      .filter((part) => part.kind === 'interface')
-      .sort((a, b) => a.row.slot - b.row.slot)
-      .map(({ row }) => row.interface),
+    ...interfacesOf(parts.filter((part) => part.kind === 'interface').map(({ row }) => row)),
     disks: parts
       .filter((part) => part.kind === 'disk')
       .map(({ row }) => onHost(row.disk, hosts.get(row.sledId)))

@@ -8,6 +8,7 @@ import {
   type OpenSubnet,
 } from '../../ipam/allocate.js';
 import { BlockAllocator } from '../../ipam/block-allocator.js';
+import { without } from '../../ipam/interfaces.js';
 import { familiesOf } from '../../ipam/layout.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { groupBy, sum, unique } from '../../util/collections.js';
@@ -33,10 +34,12 @@ export async function allocateAddresses(
     wanted: write.wanted,
     held: write.record.interfaces,
     inUse: write.record.vmm?.config.interfaces ?? [],
+    next: write.record.nextInterfaces,
+    isRestarting: write.record.intent === 'run' && write.record.startRequested,
   }));
   const ids = unique(
-    requests.flatMap(({ wanted, held }) =>
-      [...wanted, ...held].flatMap(({ subnetId }) => subnetId ?? []),
+    requests.flatMap(({ wanted, held, next = [] }) =>
+      [...wanted, ...held, ...next].flatMap(({ subnetId }) => subnetId ?? []),
     ),
   );
   const records = (await readSubnets(tx, ids)).filter((subnet) => subnet !== undefined);
@@ -57,9 +60,7 @@ export async function allocateAddresses(
   const allocations = [...allocate(requests, subnets, newMac)];
 
   const changes = allocations.flatMap(([{ write }, allocation]) =>
-    allocation.kind === 'allocated'
-      ? { record: write.record, interfaces: allocation.interfaces }
-      : [],
+    allocation.kind === 'allocated' ? { record: write.record, ...allocation } : [],
   );
   if (changes.length > 0) {
     // The subnet's row is written first, so that a lost race shows as contention. Contention is
@@ -87,8 +88,8 @@ function newMac(): string {
 
 /** The addresses that the batch may take as fixed addresses, or release. */
 function namedAddresses(requests: readonly AddressRequest[]): (BlockId & { address: bigint })[] {
-  return requests.flatMap(({ wanted, held }) =>
-    [...wanted, ...held].flatMap((one) => {
+  return requests.flatMap(({ wanted, held, next = [] }) =>
+    [...wanted, ...held, ...next].flatMap((one) => {
       // An interface stays on its subnet, even if a newer Subnet has taken the same name.
       const namesakes = [one, ...held.filter(({ subnet }) => subnet === one.subnet)];
       return unique(namesakes.flatMap(({ subnetId }) => subnetId ?? [])).flatMap((subnetId) =>
@@ -117,11 +118,16 @@ export async function deleteInterfaces(tx: Session, instanceIds: readonly string
   await tx.run(sql`DELETE FROM interfaces WHERE instance_id = ANY (${instanceIds}::UUID[])`);
 }
 
+/**
+ * An address that is held only for the next VMM has a row too, so that the constraints, the counts
+ * and a subnet's deletion treat it like any other. The instance's first row lists the next interfaces.
+ */
 export async function writeInterfaces(
   tx: Session,
   changes: readonly {
     record: Pick<InstanceRecord, 'id' | 'interfaces'>;
     interfaces: readonly VmmInterface[];
+    next?: readonly VmmInterface[];
   }[],
 ): Promise<void> {
   const edited = changes
@@ -129,20 +135,33 @@ export async function writeInterfaces(
     .map(({ record }) => record.id);
   if (edited.length > 0) await deleteInterfaces(tx, edited);
 
-  const rows = changes.flatMap(({ record, interfaces }) =>
-    interfaces.map((one, slot) => ({ slot, instanceId: record.id, ...one })),
-  );
+  const rows = changes.flatMap(({ record, interfaces, next }) => {
+    // An interface that keeps its MAC has that in its present row.
+    const spare = without(next ?? [], interfaces).map((one) =>
+      interfaces.some(({ mac }) => mac === one.mac) ? { ...one, mac: newMac() } : one,
+    );
+    return [...interfaces, ...spare].map((one, slot) => ({
+      ...one,
+      slot,
+      instanceId: record.id,
+      isNextOnly: slot >= interfaces.length,
+      next: slot === 0 && next ? JSON.stringify(next) : null,
+    }));
+  });
   if (rows.length === 0) return;
   await tx.run(sql`
-    INSERT INTO interfaces (instance_id, slot, subnet_id, mac, ipv4, ipv6)
-    SELECT w.instance_id, w.slot, w.subnet_id, w.mac, w.ipv4, w.ipv6 FROM unnest(
+    INSERT INTO interfaces (instance_id, slot, subnet_id, mac, ipv4, ipv6, next_only, next_list)
+    SELECT w.instance_id, w.slot, w.subnet_id, w.mac, w.ipv4, w.ipv6, w.next_only, w.next_list::JSONB
+    FROM unnest(
       ${rows.map(({ instanceId }) => instanceId)}::UUID[],
       ${rows.map(({ slot }) => slot)}::INT4[],
       ${rows.map(({ subnetId }) => subnetId)}::UUID[],
       ${rows.map(({ mac }) => mac)}::TEXT[],
       ${rows.map(({ ipv4 }) => ipv4 ?? null)}::TEXT[],
-      ${rows.map(({ ipv6 }) => ipv6 ?? null)}::TEXT[]
-    ) AS w (instance_id, slot, subnet_id, mac, ipv4, ipv6)`);
+      ${rows.map(({ ipv6 }) => ipv6 ?? null)}::TEXT[],
+      ${rows.map(({ isNextOnly }) => isNextOnly)}::BOOL[],
+      ${rows.map(({ next }) => next)}::TEXT[]
+    ) AS w (instance_id, slot, subnet_id, mac, ipv4, ipv6, next_only, next_list)`);
 }
 
 async function writeAllocators(
