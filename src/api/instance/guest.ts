@@ -47,6 +47,12 @@ export const Hostname = patterned(
   "must be a host name: lower-case letters, digits and '-', in parts of up to 63 joined by '.'",
 );
 
+/** The host name for an object's name, whose parts may be longer than the 63 that DNS allows. */
+export function hostnameOf(name: string): string {
+  const labels = name.split('.').map((label) => label.slice(0, 63).replace(/-+$/, ''));
+  return labels.join('.');
+}
+
 export const CloudInit = z
   .object({
     userData: z

@@ -2,7 +2,7 @@
 // tell that a VMM has it. A field that is missing from the table is a compile error.
 import { isDeepStrictEqual } from 'node:util';
 import { hardwareVersionOf } from '../../api/hardware.js';
-import type { ImageSource } from '../../api/instance/guest.js';
+import { hostnameOf, type ImageSource } from '../../api/instance/guest.js';
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { checksumOf, digestOf } from '../../api/schema/checksum.js';
 import { parseMiB } from '../../api/schema/quantity.js';
@@ -127,8 +127,10 @@ export const INSTANCE_FIELDS = {
   },
   hostname: {
     applies: 'at-next-start',
-    config: (spec, record) => ({ hostname: spec.hostname ?? record.name }),
-    isApplied: ({ record, vmm, next }) => (vmm.config.hostname ?? record.name) === next.hostname,
+    config: (spec, record) => ({ hostname: spec.hostname ?? hostnameOf(record.name) }),
+    // A VMM of an earlier release may have the whole name.
+    isApplied: ({ record, vmm, next }) =>
+      hostnameOf(vmm.config.hostname ?? record.name) === next.hostname,
   },
   cloudInit: {
     applies: 'at-next-start',
