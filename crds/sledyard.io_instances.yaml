@@ -45,11 +45,11 @@ spec:
           jsonPath: .metadata.creationTimestamp
         - name: CPUs
           type: integer
-          jsonPath: .spec.cpus
+          jsonPath: .status.cpus
           priority: 1
         - name: Memory
           type: string
-          jsonPath: .spec.memory
+          jsonPath: .status.memory
           priority: 1
         - name: Restarts
           type: integer
@@ -472,7 +472,8 @@ spec:
                   minimum: 1
                   maximum: 2
                 hostname:
-                  description: The guest's host name. It defaults to the instance's name.
+                  description: The guest's host name. It defaults to the instance's name, with each part cut to 63
+                    characters.
                   type: string
                   maxLength: 253
                   x-kubernetes-validations:
@@ -599,6 +600,15 @@ spec:
                   description: The target of its live migration, where the instance has a second reservation.
                   type: string
                   maxLength: 253
+                cpus:
+                  description: The CPUs of its VMM, or without one, of its next start.
+                  type: integer
+                  minimum: -9007199254740991
+                  maximum: 9007199254740991
+                memory:
+                  description: The memory of its VMM, or without one, of its next start.
+                  type: string
+                  maxLength: 32
                 hardwareVersion:
                   description: The version of its virtual hardware. Only spec.hardwareVersion changes it.
                   type: integer

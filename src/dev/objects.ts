@@ -1,6 +1,6 @@
 // The Kubernetes objects that a local fleet creates and keeps.
 import { z } from 'zod';
-import { Instance, InstanceSpec } from '../api/instance/instance.js';
+import { Instance } from '../api/instance/instance.js';
 import { GROUP, VERSION } from '../api/schema/meta.js';
 import { messageOf, UserError } from '../util/errors.js';
 import type { Kubectl } from './kubectl.js';
@@ -14,7 +14,7 @@ const sledListSchema = z.object({
 });
 
 /** The rest of the spec is not read, so a fleet resumes even if this release cannot parse it. */
-const ListedInstance = Instance.extend({ spec: InstanceSpec.pick({ restartGeneration: true }) });
+const ListedInstance = Instance.omit({ spec: true });
 type ListedInstance = z.infer<typeof ListedInstance>;
 
 export interface Examples {
@@ -74,10 +74,8 @@ export async function restartInterrupted(kubectl: Kubectl): Promise<() => Promis
     `instance/${name}`,
     `--namespace=${namespace}`,
   ];
+  const patch = JSON.stringify({ spec: { restartedAt: new Date().toISOString() } });
   for (const instance of interrupted) {
-    const patch = JSON.stringify({
-      spec: { restartGeneration: instance.spec.restartGeneration + 1 },
-    });
     await kubectl(['patch', ...named(instance), '--type=merge', '--patch', patch]);
   }
   return async () => {

@@ -46,6 +46,7 @@ export function loadOf(sled: Sled): SledLoad {
     memoryMiB: parseMiB(capacity.memory),
     vmmOverheadMiB: parseMiB(status.vmmOverhead ?? 0),
     bridges: status.bridges,
+    hasTunnel: status.tunnelAddress !== undefined,
     sharedStore: status.sharedStore,
     usedCpus: allocated.cpus,
     usedMemoryMiB: parseMiB(allocated.memory),
@@ -57,7 +58,13 @@ export function loadOf(sled: Sled): SledLoad {
   };
 }
 
-/** Whether the spec's CPUs or memory await a restart. The status does not show the running size. */
-export function hasPendingResize(instance: Instance): boolean {
-  return /spec\.(cpus|memory)/.test(conditionOf(instance, 'RestartRequired')?.message ?? '');
+/** The size that the guest runs at. An older operator does not report it. */
+export function runningSizeOf({ spec, status }: Instance): { cpus: number; memoryMiB: number } {
+  return { cpus: status.cpus ?? spec.cpus, memoryMiB: parseMiB(status.memory ?? spec.memory) };
+}
+
+/** Whether the guest runs at a size that neither its spec nor its status shows. */
+export function hasUnknownSize(instance: Instance): boolean {
+  const edits = conditionOf(instance, 'RestartRequired')?.message ?? '';
+  return instance.status.cpus === undefined && /spec\.(cpus|memory)/.test(edits);
 }

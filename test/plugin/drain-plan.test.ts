@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { group, startTestFleet, type TestFleet } from '../support/fleet.js';
+import { group, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
 import { installPlugin, listOf, type Plugin } from './kubectl.js';
 import { newSandbox, WAIT_MS } from './sandbox.js';
@@ -85,4 +85,46 @@ test('plans skip a cordoned sled, and a drain skips one that cannot run the gues
       instances: [{ targetSled: closed }],
     });
   }, WAIT_MS);
+});
+
+test('a plan keeps a guest with a private subnet off a sled without a tunnel, as the drain then does', async () => {
+  const sandbox = await newSandbox(fleet);
+  await fleet.sim.setFaults(`${sandbox.namespace}-from`, { tunnelAddress: '192.0.2.1' });
+  await fleet.sim.setFaults(`${sandbox.namespace}-bare`, { tunnelAddress: null });
+  const from = await sandbox.addSled('from');
+  await sandbox.apply(subnet('net', { ipv4: '10.0.0.0/24' }));
+  await sandbox.run({ vm: { networkInterfaces: [{ subnet: 'net' }] } });
+  await sandbox.addSled('bare');
+
+  const stays = [{ outcome: 'Stays', message: expect.stringContaining('a tunnel') }];
+  expect((await plugin.json(['drain', from, '--dry-run'])).instances).toMatchObject(stays);
+  expect((await plugin.json(['drain', from])).instances).toMatchObject(stays);
+
+  await sandbox.setPolicy(from, 'InService');
+  await sandbox.reaches('sled', from, { Ready: { reason: 'InService' } });
+  await fleet.sim.setFaults(`${sandbox.namespace}-to`, { tunnelAddress: '192.0.2.2' });
+  const to = await sandbox.addSled('to');
+  expect((await plugin.json(['drain', from, '--dry-run'])).instances).toMatchObject([
+    { outcome: 'Moves', targetSled: to },
+  ]);
+});
+
+test('a plan sizes a guest as it runs, and not by an edit that awaits a restart', async () => {
+  const sandbox = await newSandbox(fleet);
+  const from = await sandbox.addSled('from');
+  await sandbox.run({ grown: { cpus: 1 }, shrunk: { cpus: 6 } });
+  for (const [name, cpus] of [
+    ['grown', 8],
+    ['shrunk', 1],
+  ] as const) {
+    await sandbox.patch('instance', name, { spec: { cpus } });
+    await sandbox.reaches('instance', name, { RestartRequired: { status: 'True' } });
+  }
+  await sandbox.addSled('to', { capacity: { cpus: 4 } });
+  expect(await plugin.json(['drain', from, '--dry-run'])).toMatchObject({
+    instances: [
+      { name: 'grown', outcome: 'Moves' },
+      { name: 'shrunk', outcome: 'Stays' },
+    ],
+  });
 });

@@ -43,7 +43,7 @@ test('stop waits and shows progress, restart refuses a stopped instance, and sta
 
   const refused = await plugin.run(['restart', 'web']);
   expect(refused).toMatchObject({ code: 1, err: expect.stringContaining('It is stopped') });
-  expect((await ns.get('instance', 'web')).spec.restartGeneration).toBe(0);
+  expect((await ns.get('instance', 'web')).spec.restartedAt).toBeUndefined();
 
   expect(await plugin.json(['start', '--wait', 'instance/web'])).toMatchObject({
     code: 0,
@@ -66,6 +66,29 @@ test('restart returns only once a new VMM runs, and names an instance that does 
   expect(status.vmm).not.toBe(vmm);
 });
 
+test.for([
+  ['replaced', ['replace']],
+  ['synced', ['apply', '--server-side', '--field-manager=gitops']],
+] as const)(
+  'after a restart, the unchanged manifest restarts nothing when it is %s',
+  async ([name, verb]) => {
+    const manifest = (spec = {}) => JSON.stringify(instance(name, spec));
+    await ns.kubectl(['apply', '--server-side', '--field-manager=gitops', '-f', '-'], manifest());
+    const first = await reaches(name, { state: 'Running' });
+    expect((await plugin.run(['restart', name])).code).toBe(0);
+    const { vmm } = await statusOf(name);
+    expect(vmm).not.toBe(first.vmm);
+
+    await ns.kubectl([...verb, '-f', '-'], manifest());
+    // An edit without effect, whose answer proves that the operator has seen the manifest.
+    await ns.kubectl([...verb, '-f', '-'], manifest({ priority: 1 }));
+    expect(await reaches(name, { Ready: { status: 'True' } })).toMatchObject({ vmm });
+
+    expect((await plugin.run(['restart', name])).code).toBe(0);
+    expect((await statusOf(name)).vmm).not.toBe(vmm);
+  },
+);
+
 test('a restart that raced with an edit builds on it', async () => {
   await running('raced');
   const client = connect(fleet.plane.kubeconfig);
@@ -74,7 +97,7 @@ test('a restart that raced with an edit builds on it', async () => {
     const { object } = await instances.readLive({ namespace: 'default', name: 'raced' });
     await ns.patch('instance', 'raced', { spec: { restartGeneration: 7, cpus: 2 } });
     expect(await patchSpec(instances, 'restart', object!)).toMatchObject({
-      spec: { restartGeneration: 8, cpus: 2 },
+      spec: { restartGeneration: 7, cpus: 2, restartedAt: expect.any(String) },
     });
   } finally {
     client.close();
@@ -130,4 +153,41 @@ test('stop without a name stops nothing', async () => {
     err: expect.stringContaining('--all'),
   });
   expect((await ns.get('instance', 'bystander')).spec.runState).toBe('Running');
+});
+
+test('get -o wide shows the size that a guest runs at, and that of its next start once it stops', async () => {
+  await running('resized');
+  const shown = () => ns.kubectl(['get', 'instance', 'resized', '-o=wide', '--no-headers']);
+  await ns.patch('instance', 'resized', { spec: { cpus: 3, memory: '2Gi' } });
+  await reaches('resized', { RestartRequired: { status: 'True' } });
+  expect(await shown()).toMatch(/ 1 +1Gi /);
+  await plugin.run(['stop', 'resized']);
+  expect(await shown()).toMatch(/ 3 +2Gi /);
+});
+
+// The schema of an older operator's status is that of its CRD, so a CRD can stand for both.
+test.for([
+  ['CRD', 'spec', 'restartedAt'],
+  ['operator', 'status', 'cpus'],
+] as const)('restart asks by restartGeneration where the %s is older', async ([, part, field]) => {
+  const name = `older-${part}`;
+  const crd = ['crd', 'instances.sledyard.io'];
+  const path = `/spec/versions/0/schema/openAPIV3Schema/properties/${part}/properties/${field}`;
+  const edit = (change: object) =>
+    ns.kubectl(['patch', ...crd, '--type=json', '-p', JSON.stringify([{ path, ...change }])]);
+  await running(name);
+  // The API server drops an unknown field on reading too, which shows when an edit of the CRD is in force.
+  await running(`${name}-witness`, { restartedAt: 'once' });
+  const { spec } = await ns.get('crd', 'instances.sledyard.io');
+  const value = spec.versions[0].schema.openAPIV3Schema.properties[part].properties[field];
+  const shows = async () => field in (await ns.get('instance', `${name}-witness`))[part];
+  await edit({ op: 'remove' });
+  await eventually(async () => expect(await shows()).toBe(false));
+
+  const { vmm } = await statusOf(name);
+  expect((await plugin.run(['restart', name])).code).toBe(0);
+  expect((await ns.get('instance', name)).spec.restartGeneration).toBe(1);
+  expect((await statusOf(name)).vmm).not.toBe(vmm);
+  await edit({ op: 'add', value });
+  await eventually(async () => expect(await shows()).toBe(true));
 });

@@ -119,7 +119,7 @@ export const InstanceSpec = z
       'The version of the virtual hardware, from the next start on. Without it, a new instance gets the latest that any sled offers, and any other keeps the one that it has.',
     ),
     hostname: Hostname.optional().describe(
-      "The guest's host name. It defaults to the instance's name.",
+      "The guest's host name. It defaults to the instance's name, with each part cut to 63 characters.",
     ),
     cloudInit: CloudInit.optional().describe(
       'User data for cloud-init. The guest also gets its host name, addresses, gateways and DNS servers that way.',
@@ -176,6 +176,10 @@ export const InstanceStatus = z.object({
     .describe('The id of its VMM: one run on one sled. An id is never reused.'),
   targetSled: ReportedName.optional().describe(
     'The target of its live migration, where the instance has a second reservation.',
+  ),
+  cpus: z.int().optional().describe('The CPUs of its VMM, or without one, of its next start.'),
+  memory: ReportedSize.optional().describe(
+    'The memory of its VMM, or without one, of its next start.',
   ),
   hardwareVersion: z
     .int()
@@ -243,8 +247,8 @@ export const instanceKind: Kind<Instance> = {
       textColumn('IPv6', '.status.networkInterfaces[*].ipv6'),
     ],
     [
-      countColumn('CPUs', '.spec.cpus'),
-      textColumn('Memory', '.spec.memory'),
+      countColumn('CPUs', '.status.cpus'),
+      textColumn('Memory', '.status.memory'),
       countColumn('Restarts', '.status.autoRestart.count'),
     ],
   ),

@@ -163,6 +163,13 @@ export const SledStatus = z.object({
     })
     .optional()
     .describe('The platforms of the guests that can migrate to this sled. Absent if none can.'),
+  tunnelAddress: z
+    .string()
+    .max(64)
+    .optional()
+    .describe(
+      'The address at which it carries private subnets to other sleds. Absent if it has no tunnel.',
+    ),
   vxlanPort: z.int().optional().describe('The UDP port on which it carries private subnets.'),
   cordoned: z.boolean().optional().describe('True while its Node is cordoned.'),
   conditions: conditionList({

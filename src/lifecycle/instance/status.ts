@@ -2,7 +2,7 @@ import type { InstanceStatus } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { formatPlatform } from '../../api/platform.js';
 import { timestamp } from '../../api/schema/prose.js';
-import { formatMiB } from '../../api/schema/quantity.js';
+import { formatMiB, parseMiB } from '../../api/schema/quantity.js';
 import { isSatisfied } from '../../ipam/interfaces.js';
 import {
   blockedBy,
@@ -33,6 +33,7 @@ export function instanceStatus(situation: Situation, generation: number): Untime
     sled: vmm?.host.name,
     vmm: vmm?.id,
     targetSled: record.incoming?.host.name,
+    ...sizeOf(situation),
     hardwareVersion: record.hardwareVersion,
     platform: vmm?.platform && formatPlatform(vmm.platform),
     networkInterfaces: unlessEmpty(
@@ -68,6 +69,11 @@ export function instanceStatus(situation: Situation, generation: number): Untime
       Stalled: isStalled(ready, situation) ? conditionTrue(ready.reason, ready.message) : undefined,
     }),
   };
+}
+
+function sizeOf({ spec, record }: Situation): Pick<InstanceStatus, 'cpus' | 'memory'> {
+  const { cpus, memoryMiB } = record.vmm?.config ?? { ...spec, memoryMiB: parseMiB(spec.memory) };
+  return { cpus, memory: formatMiB(memoryMiB) };
 }
 
 function unlessEmpty<T>(items: T[]): T[] | undefined {

@@ -40,6 +40,7 @@ export function sledStatus(
     sharedStore: sled.reported?.sharedStore,
     vmmOverhead: sled.reported && formatMiB(sled.reported.vmmOverheadMiB),
     accepts: sled.reported?.accepts,
+    tunnelAddress: sled.reported?.tunnelAddress,
     vxlanPort: sled.reported?.vxlanPort,
     cordoned: sled.settings.cordoned,
     instances: sled.vmms.length,

@@ -8,7 +8,7 @@ import { keyBy } from '../../util/collections.js';
 import { UserError } from '../../util/errors.js';
 import { formatTable } from '../../util/table.js';
 import { list } from '../failures.js';
-import { hasPendingResize, keyOf } from '../objects.js';
+import { hasUnknownSize, keyOf } from '../objects.js';
 import { snapshotOf } from '../plan/snapshot.js';
 import type { Objects, ClusterState } from '../plan/cluster-state.js';
 import type { Report, Session } from '../session.js';
@@ -25,11 +25,17 @@ export async function planDrain(session: Session, sled: Sled, strategy: Strategy
     ({ status }) => status.sled === name,
   );
   const forecasts = simulateDrain(
-    { snapshot, source, subnets: cluster.subnets.live, strategy },
+    {
+      snapshot,
+      source,
+      tunnelAddress: sled.status.tunnelAddress,
+      subnets: cluster.subnets.live,
+      strategy,
+    },
     instances,
   );
   const caveats = instances
-    .filter(hasPendingResize)
+    .filter(hasUnknownSize)
     .map(
       (one) =>
         `${keyOf(one)} migrates at its running size, but the plan uses the size in its spec.`,

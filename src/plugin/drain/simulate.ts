@@ -1,7 +1,6 @@
 // Runs a drain through the operator's own placement code.
 import type { Instance } from '../../api/instance/instance.js';
 import { parsePlatform } from '../../api/platform.js';
-import { parseMiB } from '../../api/schema/quantity.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
 import { networkOf } from '../../ipam/layout.js';
 import { whyNotMigratable } from '../../lifecycle/instance/migration.js';
@@ -10,7 +9,7 @@ import { sledRequestToMigrate } from '../../lifecycle/instance/vmm-config.js';
 import { assume } from '../../placement/check.js';
 import { choose } from '../../placement/choose.js';
 import type { SledLoad, Snapshot, Strategy } from '../../placement/model.js';
-import { isRunning, subnetKeyOf } from '../objects.js';
+import { isRunning, runningSizeOf, subnetKeyOf } from '../objects.js';
 import { recordOf, vacate } from '../plan/snapshot.js';
 
 type Prediction =
@@ -25,6 +24,8 @@ export type Forecast = Prediction & { readonly namespace: string; readonly name:
 interface DrainState {
   readonly snapshot: Snapshot;
   readonly source: SledLoad;
+  /** The source's. */
+  readonly tunnelAddress: string | undefined;
   /** By `keyOf`. */
   readonly subnets: ReadonlyMap<string, Subnet>;
   readonly strategy: Strategy;
@@ -72,7 +73,7 @@ function decide(drain: DrainState, instance: Instance): Prediction {
 
 /** The record of the instance's VMM, as far as the Instance object shows it. */
 function vmmOf(drain: DrainState, instance: Instance, record: InstanceRecord): VmmRecord {
-  const { spec, status } = instance;
+  const { status } = instance;
   const { id, namespace, name, disks } = record;
   const interfaces = (status.networkInterfaces ?? []).map(({ subnet, mac }) => {
     const joined = drain.subnets.get(subnetKeyOf(instance, subnet));
@@ -86,14 +87,14 @@ function vmmOf(drain: DrainState, instance: Instance, record: InstanceRecord): V
       address: '',
       policy,
       labels,
+      tunnelAddress: drain.tunnelAddress,
       problem: reachable ? undefined : 'unreachable',
     },
     state: isRunning(instance) ? 'running' : 'starting',
     platform: parsePlatform(status.platform ?? ''),
     config: {
       instance: { id, namespace, name },
-      cpus: spec.cpus,
-      memoryMiB: parseMiB(spec.memory),
+      ...runningSizeOf(instance),
       hardwareVersion: status.hardwareVersion,
       interfaces,
       disks,

@@ -1,5 +1,5 @@
 // What applying an instance would make the operator do, regardless of capacity.
-import type { Instance } from '../../api/instance/instance.js';
+import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { conditionOf } from '../../api/schema/conditions.js';
 import type { Snapshot } from '../../placement/model.js';
@@ -24,14 +24,20 @@ export function actionFor(
 
   const sled = snapshot.sleds.find(({ name }) => name === live.status.sled);
   const startAgain: PlannedAction = { kind: sled ? 'restart' : 'start' };
-  const isRequested =
-    live.spec.runState === 'Stopped' || live.spec.restartGeneration !== next.spec.restartGeneration;
-  if (isRequested) return startAgain;
+  if (asksForStart(next.spec, live.spec)) return startAgain;
   if (live.status.state === 'Failed' || sled?.policy === 'Expunged')
     return restartsAutomatically(next, live)
       ? startAgain
       : stayDown(live, InstanceReason.AutoRestartDisabled, 'It is not restarted after a failure.');
   return actionWithoutRequest(live) ?? startAgain;
+}
+
+function asksForStart(next: InstanceSpec, live: InstanceSpec): boolean {
+  return (
+    live.runState === 'Stopped' ||
+    live.restartGeneration !== next.restartGeneration ||
+    (next.restartedAt !== undefined && next.restartedAt !== live.restartedAt)
+  );
 }
 
 function actionWithoutRequest(live: Instance): PlannedAction | undefined {

@@ -14,7 +14,7 @@ import { choose } from '../../placement/choose.js';
 import { explainSled } from '../../placement/explain.js';
 import { requestOn } from '../../placement/filters.js';
 import type { SledRequest, Snapshot, Strategy, Unplaceable } from '../../placement/model.js';
-import { hasPendingResize, keyOf } from '../objects.js';
+import { hasUnknownSize, keyOf } from '../objects.js';
 import { actionFor, type PlannedAction } from './action.js';
 import { type Addressing, planAddresses } from './addresses.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
@@ -146,7 +146,7 @@ function caveatsAbout(planned: PlannedInstance): string[] {
   const caveats: string[] = [];
   if (refusal && (action.kind === 'stay' || action.kind === 'stop'))
     caveats.push(`could not start again as it stands. ${refusal.message}`);
-  if (live && releasesCapacity(planned) && hasPendingResize(live))
+  if (live && releasesCapacity(planned) && hasUnknownSize(live))
     caveats.push(
       'runs with a size that its spec no longer shows, so the capacity that it frees is an estimate.',
     );

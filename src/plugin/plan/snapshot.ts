@@ -11,7 +11,7 @@ import type { DiskRecord, InstanceRecord } from '../../lifecycle/instance/record
 import { domainOf } from '../../placement/affinity.js';
 import { type Group, groupKey, type SledLoad, Snapshot } from '../../placement/model.js';
 import { keyBy, unique } from '../../util/collections.js';
-import { keyOf, loadOf } from '../objects.js';
+import { keyOf, loadOf, runningSizeOf } from '../objects.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
 
 export function snapshotOf(cluster: ClusterState, notes: string[]): Snapshot {
@@ -114,10 +114,10 @@ export function release(snapshot: Snapshot, live: Instance, next: Instance): voi
 
 /** Releases one reservation of `live`. Group membership is taken from `next`. */
 export function vacate(snapshot: Snapshot, sled: SledLoad, live: Instance, next = live): void {
-  const memoryMiB = parseMiB(live.spec.memory) + sled.vmmOverheadMiB;
+  const { cpus, memoryMiB } = runningSizeOf(live);
   snapshot.setLoad(sled, {
-    usedCpus: Math.max(0, sled.usedCpus - live.spec.cpus),
-    usedMemoryMiB: Math.max(0, sled.usedMemoryMiB - memoryMiB),
+    usedCpus: Math.max(0, sled.usedCpus - cpus),
+    usedMemoryMiB: Math.max(0, sled.usedMemoryMiB - memoryMiB - sled.vmmOverheadMiB),
   });
   countPeer(snapshot, next, sled, -1);
 }

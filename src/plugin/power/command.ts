@@ -82,6 +82,7 @@ export async function patchSpec(
   instances: Resource<Instance>,
   action: Action,
   seen: Instance,
+  crdIsOld = false,
 ): Promise<Instance | Outcome> {
   let current: Instance | undefined = seen;
   for (let attempt = 1; current?.metadata.uid === seen.metadata.uid; attempt++) {
@@ -89,8 +90,11 @@ export async function patchSpec(
     if (refusal) return refusal;
     try {
       // The edit is computed from the version that was read, and `patch` applies only to that one.
-      const reply = await instances.patch(current, { spec: editFor(action, current) });
-      return instances.kind.schema.parse(reply);
+      const spec = editFor(action, current, crdIsOld);
+      const patched = instances.kind.schema.parse(await instances.patch(current, { spec }));
+      // The API server drops a field that its CRD lacks.
+      const wasDropped = spec.restartedAt !== undefined && patched.spec.restartedAt === undefined;
+      return wasDropped ? await patchSpec(instances, action, patched, true) : patched;
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       if (!hasStatus(error, 404, 409) || attempt === ATTEMPTS)

@@ -20,15 +20,31 @@ export function refusalOf(action: Action, { metadata, spec }: Instance): Outcome
     : undefined;
 }
 
-export function editFor(action: Action, { spec, status }: Instance): Partial<InstanceSpec> {
-  const again = { restartGeneration: spec.restartGeneration + 1 };
+/**
+ * `kubectl replace` removes the field that asked, and only the removal of `restartedAt` asks for
+ * nothing more. An operator that is too old for that field also writes no `status.cpus`.
+ */
+function restartRequestFor({ spec, status }: Instance, crdIsOld: boolean): Partial<InstanceSpec> {
+  const operatorIsOld = status.state !== undefined && status.cpus === undefined;
+  return crdIsOld || operatorIsOld
+    ? { restartGeneration: spec.restartGeneration + 1 }
+    : { restartedAt: new Date().toISOString() };
+}
+
+export function editFor(
+  action: Action,
+  instance: Instance,
+  crdIsOld: boolean,
+): Partial<InstanceSpec> {
+  const { status } = instance;
+  const again = restartRequestFor(instance, crdIsOld);
   switch (action) {
     case 'stop':
       return { runState: 'Stopped' };
     case 'restart':
       return again;
     case 'start': {
-      // Such an instance's runState is still Running, so only a new restartGeneration starts it.
+      // Such an instance's runState is still Running, so only a request to restart starts it.
       const hasEndedByItself =
         status.state === 'Failed' ||
         (status.state === 'Stopped' && status.lastExit?.reason === 'GuestShutdown');

@@ -353,6 +353,11 @@ spec:
                   required:
                     - machines
                     - cpuModels
+                tunnelAddress:
+                  description: The address at which it carries private subnets to other sleds. Absent if it has no
+                    tunnel.
+                  type: string
+                  maxLength: 64
                 vxlanPort:
                   description: The UDP port on which it carries private subnets.
                   type: integer
