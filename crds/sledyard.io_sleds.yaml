@@ -197,6 +197,25 @@ spec:
                           message: "no pool may be listed twice: give each pool its own name"
                           messageExpression: '"pool %s is listed twice: give each pool its own name".format([self.filter(item,
                             !(self.exists_one(other, other.name == item.name)))[0].name])'
+                    sharedStore:
+                      description: The space that Shared disks may take in its store. Of the sizes that the sleds of one
+                        store give, the smallest applies.
+                      anyOf:
+                        - type: integer
+                        - type: string
+                      x-kubernetes-int-or-string: true
+                      maxLength: 32
+                      x-kubernetes-validations:
+                        - rule: string(self).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')
+                          message: "must be a size such as 512Mi or 4Gi: a positive number with no exponent, then Ki, Mi, Gi,
+                            Ti or Pi (or k, M, G, T or P for powers of 1000)"
+                        - rule: (!(string(self).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')) ||
+                            !quantity(string(self)).isLessThan(quantity('1Mi')) &&
+                            !quantity(string(self)).isGreaterThan(quantity('1024Pi')))
+                          message: must be from 1Mi to 1024Pi
+                          messageExpression: "string(self).matches(r'^[1-9][0-9]{0,5}$') ? \"must be from 1Mi to 1024Pi, and a
+                            number with no unit counts bytes: write %sMi or %sGi\".format([self,
+                            self]) : 'must be from 1Mi to 1024Pi'"
               required:
                 - address
             status:
@@ -244,6 +263,11 @@ spec:
                           - name
                           - size
                       description: The space on each pool.
+                    sharedStore:
+                      description: The space in its shared store, counted over all sleds that have the store. Absent if
+                        the store has no limit.
+                      type: string
+                      maxLength: 32
                   required:
                     - cpus
                     - memory
@@ -279,6 +303,11 @@ spec:
                           - name
                           - size
                       description: The space on each pool.
+                    sharedStore:
+                      description: The space in its shared store, counted over all sleds that have the store. Absent if
+                        the store has no limit.
+                      type: string
+                      maxLength: 32
                   required:
                     - cpus
                     - memory

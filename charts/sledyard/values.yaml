@@ -99,6 +99,8 @@ agent:
     pools: []
     # A host folder for Shared disks, the same on every sled.
     sharedDir: ""
+    # The space that Shared disks may take, such as 20Ti. Empty means 90% of the file system.
+    sharedSize: ""
     # Prefixes of the URLs that images may come from. With none, no image can be fetched.
     # `https://*.example.com` allows every host in a domain. A `file://` folder is mounted from
     # the host.

@@ -75,7 +75,8 @@ export function kindLists(kinds: readonly Kind[]): string {
     all: kinds.map(({ plural }) => plural),
     statuses: kinds.map(({ plural }) => `${plural}/status`),
     withFinalizer: kinds.filter((kind) => kind.hasFinalizer).map(({ plural }) => plural),
-    forTenants: kinds.filter((kind) => kind.isForTenants).map(({ plural }) => plural),
+    forTenants: kinds.filter((kind) => kind.tenantAccess === 'write').map(({ plural }) => plural),
+    readOnly: kinds.filter((kind) => kind.tenantAccess === 'read').map(({ plural }) => plural),
   };
   return Object.entries(lists)
     .map(([name, list]) => `{{- define "sledyard.kinds.${name}" }}[${list.join(', ')}]{{ end }}\n`)

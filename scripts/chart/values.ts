@@ -10,6 +10,7 @@ const Name = z.string().regex(/^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$/);
 const NameOrNone = z.string().regex(/^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$/);
 const Duration = z.string().regex(/^(\d+(\.\d+)?(ms|s|m|h))+$/);
 const Size = z.string().regex(/^\d{1,6}(\.\d{1,6})?[MGT]i?$/);
+const SizeOrNone = z.string().regex(/^(\d{1,6}(\.\d{1,6})?[MGT]i?)?$/);
 const Port = z.int().min(1).max(65_535);
 // Commas and colons would split the agent's variables.
 const Path = z.string().regex(/^[/][^,:]+$/);
@@ -124,6 +125,13 @@ const qemu = z.strictObject({
     'Host folders for Local disks, as `{name: nvme0, path: /mnt/nvme0, size: 2Ti}`. They must exist. With none, there is one in `stateDir`.',
   ),
   sharedDir: value(PathOrNone, '', 'A host folder for Shared disks, the same on every sled.'),
+  sharedSize: added(
+    value(
+      SizeOrNone,
+      '',
+      'The space that Shared disks may take, such as 20Ti. Empty means 90% of the file system.',
+    ),
+  ),
   imageSources: value(
     z.array(z.string().regex(/^(https?:[/][/]|file:[/][/][/])[^,]+$/)),
     [],

@@ -62,6 +62,8 @@ export const Faults = z
     features: FeatureNames.nullable(),
     /** The sled reports this tunnel address, without which an operator sends it no peers. */
     tunnelAddress: z.ipv4().nullable(),
+    /** The sled reports this size for its shared store, which otherwise has no limit. */
+    sharedStoreMiB: z.int().positive().nullable(),
     /** `PUT /config` and `PUT /peers` wait, and take effect when the fault ends. */
     holdConfig: z.boolean(),
     /** `PUT /config` and `PUT /peers` fail, and have no effect. */

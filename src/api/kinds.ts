@@ -1,5 +1,6 @@
 import { affinityGroupKind } from './affinity-group/affinity-group.js';
 import { instanceKind } from './instance/instance.js';
+import { instanceQuotaKind } from './instance-quota/instance-quota.js';
 import { sledKind } from './sled/sled.js';
 import { subnetKind } from './subnet/subnet.js';
 
@@ -11,4 +12,5 @@ export const KINDS = {
   subnet: subnetKind,
   sled: sledKind,
   affinityGroup: affinityGroupKind,
+  instanceQuota: instanceQuotaKind,
 };

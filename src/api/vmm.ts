@@ -216,6 +216,8 @@ export const Capacity = z.object({
   bridges: z.array(z.string().max(15)).max(256).optional(),
   /** Sleds that give the same id see the same Shared disks. */
   sharedStore: z.string().min(1).max(63).optional(),
+  /** How much of that store disks may take. Absent means no limit. */
+  sharedStoreMiB: z.int().nonnegative().optional(),
   /** The address to which other sleds send the frames of private segments. */
   tunnelAddress: IpAddress.optional(),
   /** The UDP port of its VXLAN tunnels. An agent of release 0.1.0 does not report it. */

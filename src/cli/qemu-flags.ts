@@ -30,6 +30,7 @@ export interface QemuFlags {
   readonly vmmCgroup?: string;
   readonly pool?: Pool[];
   readonly sharedDir?: string;
+  readonly sharedSize?: number;
   readonly imageSource?: string[];
   readonly imageCacheSize: number;
   readonly imageCa?: string;
@@ -79,6 +80,10 @@ export function qemuFlags(): Option[] {
       'a folder for Local disks; repeatable (default: one in the state directory)',
     ).argParser(listOf(parsePool)),
     flag('--shared-dir <dir>', 'the folder for Shared disks, the same on every sled'),
+    sizeFlag(
+      '--shared-size',
+      'the space that Shared disks may take (default: 90% of its file system)',
+    ),
     flag(
       '--image-source <url>',
       'a prefix of the URLs that images may come from, whose host may begin with *.; repeatable (default: none)',
@@ -116,6 +121,7 @@ export function qemuSettings(flags: QemuFlags, log: Logger): QemuSettings {
     cgroup: flags.vmmCgroup || undefined,
     pools: flags.pool?.length ? flags.pool : [defaultPool],
     sharedDir: flags.sharedDir || undefined,
+    sharedSizeMiB: flags.sharedSize,
     imageSources: flags.imageSource ?? [],
     imageCacheMiB: flags.imageCacheSize,
     imageProxies: proxiesFrom(process.env, (message) => log.warn(message)),

@@ -40,6 +40,8 @@ export class Changes {
   readonly subnet = new Topic<{ uid: string; namespace: string; name: string }>();
   /** An affinity group's rule changed. */
   readonly group = new Topic<void>();
+  /** A quota of this namespace was set, changed or removed. */
+  readonly quota = new Topic<string>();
 }
 
 /** Both sides of a change, as far as they are known. */

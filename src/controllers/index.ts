@@ -13,6 +13,8 @@ import { affinityGroupController } from './affinity-group/controller.js';
 import { Changes } from './changes.js';
 import { AutoRestarter } from './instance/auto-restart.js';
 import { instanceController } from './instance/controller.js';
+import { QuotaCache } from './instance-quota/cache.js';
+import { instanceQuotaController } from './instance-quota/controller.js';
 import { UserDataReader } from './instance/user-data.js';
 import type { Metrics } from './metrics.js';
 import { RestoreGuard } from './recovery/restore-guard.js';
@@ -67,6 +69,7 @@ export function createControllers(operator: OperatorDeps) {
     placementBarrier: new SyncBarrier(),
     instances: manager.informer(KINDS.instance),
     subnets: manager.informer(KINDS.subnet),
+    quotas: new QuotaCache(manager.informer(KINDS.instanceQuota)),
   };
   const services = {
     restoreGuard: new RestoreGuard(shared),
@@ -85,6 +88,7 @@ export function createControllers(operator: OperatorDeps) {
     sledController({ ...deps, instances }),
     subnetController(deps),
     affinityGroupController(deps),
+    instanceQuotaController(deps),
   ];
 
   const sweeper = manager.add(new Sweeper({ ...deps, controllers }));

@@ -1,12 +1,14 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
 import type { Validity } from '../agent-api/protocol.js';
 import type { Instance } from '../api/instance/instance.js';
+import type { InstanceQuota } from '../api/instance-quota/instance-quota.js';
 import { conditionOf } from '../api/schema/conditions.js';
 import { SledReason } from '../api/sled/reasons.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { VmmReport } from '../api/vmm.js';
 import { groupBy } from '../util/collections.js';
 import { aborted } from '../util/time.js';
+import { registerQuotaGauges } from './instance-quota/metrics.js';
 import type { Runnable } from './runtime/manager.js';
 
 /** The sled monitor's counts for one sled. */
@@ -23,6 +25,7 @@ export interface SledMetrics {
 interface Caches {
   instances: { values(): Iterable<Instance> };
   sleds: { values(): Iterable<Sled> };
+  quotas: { values(): Iterable<InstanceQuota> };
 }
 
 type Labels = Record<string, string>;
@@ -35,7 +38,7 @@ export class Metrics {
   readonly databaseRetries: Counter<'code'>;
   readonly databaseBehind: Gauge;
   /** The gauges count these at each scrape, so that deleted objects leave no series. */
-  private readonly counted: Caches = { instances: [], sleds: [] };
+  private readonly counted: Caches = { instances: [], sleds: [], quotas: [] };
 
   private readonly monitor: Record<'sledChecks' | 'incomplete' | 'checks' | 'changes', Counter>;
   private readonly certificate: Record<keyof Validity, Gauge>;
@@ -130,6 +133,7 @@ export class Metrics {
       () => this.counted.sleds.values(),
       (sled) => ({ state: sledState(sled) }),
     );
+    registerQuotaGauges(registry, () => this.counted.quotas.values());
     if (perInstance) {
       countingGauge(
         'sledyard_instance_state',

@@ -7,13 +7,15 @@ import {
   growthMiB,
   type Pool,
   reservedMemoryMiB,
+  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
   type Snapshot,
 } from './model.js';
+import { chargeQuota, explainQuota } from './quota.js';
 
-/** Which check failed: a filter on the sled, anti-affinity, affinity, or pool space. */
-export type FailedCheck = 'sled' | 'banned' | 'required' | 'pool';
+/** Which check failed: a quota, a filter on the sled, anti-affinity, affinity, or pool space. */
+export type FailedCheck = 'quota' | 'sled' | 'banned' | 'required' | 'pool';
 
 /** Pools are checked last, so a `pool` refusal means that the sled is otherwise still good. */
 export function check(
@@ -21,6 +23,7 @@ export function check(
   request: SledRequest,
   choice: Choice,
 ): FailedCheck | undefined {
+  if (explainQuota(snapshot, request)) return 'quota';
   const sled = snapshot.sledById(choice.sledId);
   const { groups, missing } = groupsOf(snapshot, request);
   if (!sled || failedFilter(sled, request, groups)) return 'sled';
@@ -44,6 +47,8 @@ export function assume(snapshot: Snapshot, request: SledRequest, choice: Choice)
     usedMemoryMiB: sled.usedMemoryMiB + reservedMemoryMiB(sled, request),
   });
   for (const pool of sled.pools) pool.usedMiB += growthIn(pool, request, choice);
+  if (sled.storeLoad) sled.storeLoad.usedMiB += sharedGrowthMiB(request);
+  chargeQuota(snapshot, request);
   for (const group of groupsOf(snapshot, { namespace: request.namespace, groups: request.groups })
     .groups) {
     const domain = domainOf(sled, group);

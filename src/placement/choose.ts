@@ -12,6 +12,7 @@ import type {
   Unplaceable,
 } from './model.js';
 import { matchPools } from './pools.js';
+import { explainQuota } from './quota.js';
 
 /**
  * Chooses a sled and pools for one instance, or says why there is none.
@@ -28,6 +29,7 @@ export function choose(
   const hopeless = explainLostDisks(snapshot, request) ?? explainMissingGroups(request, missing);
   return (
     hopeless ??
+    explainQuota(snapshot, request) ??
     bestOf(snapshot.ranked(strategy), request, groups) ??
     explainNoSled(snapshot.sleds, request, groups)
   );

@@ -4,7 +4,13 @@ import { missingPart } from '../api/platform.js';
 import { matchesSelector } from '../api/schema/selector.js';
 import type { VmmPlatform } from '../api/vmm.js';
 import { groupWithMissingLabel } from './affinity.js';
-import { type Group, reservedMemoryMiB, type SledLoad, type SledRequest } from './model.js';
+import {
+  type Group,
+  reservedMemoryMiB,
+  sharedGrowthMiB,
+  type SledLoad,
+  type SledRequest,
+} from './model.js';
 
 /** The accelerator in a guest's platform when its sled reports none. */
 const NO_ACCELERATOR = 'sim';
@@ -27,6 +33,7 @@ export type FilterFailure =
   | 'topology-label'
   | 'bridge'
   | 'shared-store'
+  | 'store-space'
   | 'memory'
   | 'cpus';
 
@@ -49,6 +56,7 @@ export function failedFilter(
   if (groupWithMissingLabel(sled, groups)) return 'topology-label';
   if (missingBridge(sled, request) !== undefined) return 'bridge';
   if (lacksSharedStore(sled, request)) return 'shared-store';
+  if (sharedGrowthMiB(request) > freeInStoreMiB(sled)) return 'store-space';
   if (sled.usedMemoryMiB + reservedMemoryMiB(sled, request) > sled.memoryMiB) return 'memory';
   if (sled.usedCpus + request.cpus > sled.cpus) return 'cpus';
   return undefined;
@@ -102,4 +110,9 @@ function lacksSharedStore({ sharedStore }: SledLoad, request: SledRequest): bool
   if (!request.sharedStore) return false;
   const { id = sharedStore } = request.sharedStore;
   return sharedStore === undefined || sharedStore !== id;
+}
+
+/** Never negative, so that an overcommitted store still takes a start that adds nothing. */
+export function freeInStoreMiB({ storeLoad }: SledLoad): number {
+  return storeLoad ? Math.max(0, storeLoad.sizeMiB - storeLoad.usedMiB) : Infinity;
 }

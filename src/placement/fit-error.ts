@@ -6,11 +6,18 @@ import { count, listSome } from '../api/schema/prose.js';
 import { formatMiB } from '../api/schema/quantity.js';
 import { formatSelector } from '../api/schema/selector.js';
 import { banningGroup, groupWithMissingLabel, isRequiring } from './affinity.js';
-import { failedFilter, type FilterFailure, missingBridge, missingPlatformPart } from './filters.js';
+import {
+  failedFilter,
+  type FilterFailure,
+  freeInStoreMiB,
+  missingBridge,
+  missingPlatformPart,
+} from './filters.js';
 import {
   type Group,
   growthMiB,
   reservedMemoryMiB,
+  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
 } from './model.js';
@@ -53,7 +60,7 @@ export function explainFitErrors(
 
   const causes = findings.map(({ size, verb, rest }) => `${count(size, ...verb)} ${rest}`);
   const remedies = new Set(findings.flatMap(({ remedy }) => remedy ?? []));
-  if (!isTiedToOneSled(request, groups)) remedies.add('add a sled');
+  if (!isTiedToOneSled(request, groups) && !byCause.has('store-space')) remedies.add('add a sled');
   const advice = remedies.size > 0 ? ` To place it, ${[...remedies].join(', or ')}.` : '';
   return `0 of ${count(sleds.length, 'sled')} fit: ${causes.join(', ')}.${advice}`;
 }
@@ -186,6 +193,11 @@ function describe(
           ? 'a store for Shared disks'
           : `the store ${id} that holds its Shared disks`;
       return { verb: LACKS, rest, remedy: "give a sled's agent that --shared-dir" };
+    }
+    case 'store-space': {
+      const figures = `${formatMiB(most(freeInStoreMiB))} is free, ${formatMiB(sharedGrowthMiB(request))} needed`;
+      const remedy = 'free or add space in the shared store';
+      return { verb: LACKS, rest: `space in the shared store (${figures})`, remedy };
     }
     case 'disks-elsewhere': {
       const home = request.disks.find((disk) => disk.existing)?.existing?.sled ?? '';

@@ -14,6 +14,12 @@ export interface Pool {
   usedMiB: number;
 }
 
+/** A shared store that has a limit. */
+export interface StoreLoad {
+  readonly sizeMiB: number;
+  usedMiB: number;
+}
+
 /** A sled's capacity, and what is reserved of it. */
 export interface SledLoad {
   readonly id: string;
@@ -30,6 +36,8 @@ export interface SledLoad {
   /** The bridges that guests can join. `*` stands for any. */
   readonly bridges?: readonly string[];
   readonly sharedStore?: string;
+  /** The sleds of one store have the same object here. Absent if the store has no limit. */
+  readonly storeLoad?: StoreLoad;
   readonly accelerator?: string;
   readonly maxHardwareVersion?: number;
   /** What its agent reports. An agent of 0.1.0 reports none. */
@@ -47,6 +55,21 @@ export interface Group extends AffinityGroupSpec {
   readonly peers: Map<string, number>;
 }
 
+/** What counts against a quota. Memory is the guests', without the VMMs' overhead. */
+export type Usage = Readonly<Record<'cpus' | 'memoryMiB' | 'storageMiB', number>>;
+
+/** The limits of an InstanceQuota. One that it does not set is Infinity. */
+export interface Quota extends Usage {
+  readonly name: string;
+  readonly maxPriority: number;
+}
+
+/** A namespace's stored quotas, and its usage. */
+export interface Account {
+  readonly quotas: readonly Quota[];
+  used: Usage;
+}
+
 /** What placement knows of the fleet. `assume` keeps it current through a batch. */
 export class Snapshot {
   readonly #byId: ReadonlyMap<string, SledLoad>;
@@ -56,6 +79,8 @@ export class Snapshot {
     readonly sleds: readonly SledLoad[],
     /** By `groupKey`. */
     readonly groups: ReadonlyMap<string, Group>,
+    /** By namespace, for those that have a quota. */
+    readonly accounts: ReadonlyMap<string, Account> = new Map(),
   ) {
     this.#byId = new Map(sleds.map((sled) => [sled.id, sled]));
   }
@@ -146,7 +171,11 @@ export interface SledRequest {
   readonly disks: readonly DiskRequest[];
   readonly spreadDisks: boolean;
   /** Present if the instance has Shared disks. Once a disk exists, `id` names its store. */
-  readonly sharedStore?: { readonly id?: string };
+  readonly sharedStore?: {
+    readonly id?: string;
+    /** The space that they need beyond what they hold already. */
+    readonly growthMiB?: number;
+  };
   readonly bridges?: readonly string[];
   readonly hardwareVersion?: number;
   /** The instance has never started and its spec names no version, so an older version would do. */
@@ -154,6 +183,11 @@ export interface SledRequest {
   /** The features that the sled's agent must report. */
   readonly requires?: readonly string[];
   readonly migration?: MigrationRequest;
+  readonly priority?: number;
+  /** The size of guest that the instance's namespace is charged for already. Absent for a new start. */
+  readonly charged?: Pick<Usage, 'cpus' | 'memoryMiB'>;
+  /** The namespace's quotas as the operator's cache shows them. They apply beside the stored ones. */
+  readonly quotas?: readonly Quota[];
 }
 
 export interface Choice {
@@ -172,6 +206,14 @@ export interface Unplaceable {
 /** The space that a disk needs beyond what it holds already. */
 export function growthMiB(disk: DiskRequest): number {
   return Math.max(0, disk.sizeMiB - (disk.existing?.sizeMiB ?? 0));
+}
+
+export function totalGrowthMiB(disks: readonly DiskRequest[]): number {
+  return disks.reduce((sum, disk) => sum + growthMiB(disk), 0);
+}
+
+export function sharedGrowthMiB({ sharedStore }: SledRequest): number {
+  return sharedStore?.growthMiB ?? 0;
 }
 
 export function reservedMemoryMiB(sled: SledLoad, request: SledRequest): number {

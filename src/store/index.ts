@@ -5,6 +5,7 @@ import type { Session } from './db/sql.js';
 import { diskStore } from './disks/disks.js';
 import { instanceStore } from './instances/part.js';
 import { subnetStore } from './networks/subnets.js';
+import { quotaStore } from './quotas/quotas.js';
 import { groupStore } from './scheduling/groups.js';
 import { sledStore } from './sleds/part.js';
 import { vmmStore } from './vmms/part.js';
@@ -21,6 +22,7 @@ export function createStore(db: Connection) {
     sleds: sledStore(db),
     subnets: subnetStore(db),
     groups: groupStore(db),
+    quotas: quotaStore(db),
   };
 }
 

@@ -36,6 +36,23 @@ describe('a new AffinityGroup', () =>
 describe('an edited AffinityGroup', () =>
   testEdits(kubectl, KINDS.affinityGroup, [['a change of every field', APART, TOGETHER]]));
 
+describe('a new InstanceQuota', () =>
+  testCases(kubectl, KINDS.instanceQuota, [
+    ['no limit', {}],
+    [
+      'every field at once',
+      { cpus: 64, memory: '256Gi', storage: '2Ti', floatingIPs: 4, maxPriority: 100 },
+    ],
+    ['limits of zero', { cpus: 0, memory: 0, storage: '0Gi', floatingIPs: 0, maxPriority: 0 }],
+    ['a missing spec', undefined, 'add a spec, such as {cpus: 64}'],
+    ['negative CPUs', { cpus: -1 }, 'spec.cpus'],
+    ['a negative size', { storage: -1 }, 'spec.storage', 'must be a size'],
+    ['memory with no unit', { memory: 256 }, 'spec.memory', 'write 256Mi or 256Gi'],
+    ['a size with an exponent', { storage: '1e99999999' }, 'spec.storage', 'no exponent'],
+    ['a size beyond any store', { storage: '2Ei' }, 'spec.storage', '0, or from 1Mi to 1024Pi'],
+    ['a priority that no instance can have', { maxPriority: 1001 }, 'spec.maxPriority'],
+  ]));
+
 function attempt<T>(parse: () => T): T | undefined {
   try {
     return parse();

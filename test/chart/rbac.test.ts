@@ -140,19 +140,25 @@ describe('a tenant', () => {
     ['view', READ],
     ['edit', [...READ, ...WRITE]],
     ['admin', [...READ, ...WRITE]],
-  ])('with %s has three kinds, and neither Sleds nor any status', async (user, verbs) => {
-    const review = {
-      apiVersion: 'authorization.k8s.io/v1',
-      kind: 'SelfSubjectRulesReview',
-      spec: { namespace: 'team' },
-    };
-    const reply = await cluster.create([review], `--as=${user}`, '--validate=false', '-ojson');
-    const rights = JSON.parse(reply)
-      .status.resourceRules.filter(({ apiGroups }: any) => apiGroups.includes('sledyard.io'))
-      .flatMap((rule: any) => pairs(rule.resources, rule.verbs));
-    const expected = pairs(['instances', 'subnets', 'affinitygroups'], verbs);
-    expect(new Set(rights)).toEqual(new Set(expected));
-  });
+  ])(
+    'with %s has three kinds, reads quotas, and has neither Sleds nor any status',
+    async (user, verbs) => {
+      const review = {
+        apiVersion: 'authorization.k8s.io/v1',
+        kind: 'SelfSubjectRulesReview',
+        spec: { namespace: 'team' },
+      };
+      const reply = await cluster.create([review], `--as=${user}`, '--validate=false', '-ojson');
+      const rights = JSON.parse(reply)
+        .status.resourceRules.filter(({ apiGroups }: any) => apiGroups.includes('sledyard.io'))
+        .flatMap((rule: any) => pairs(rule.resources, rule.verbs));
+      const expected = [
+        ...pairs(['instances', 'subnets', 'affinitygroups'], verbs),
+        ...pairs(['instancequotas'], READ),
+      ];
+      expect(new Set(rights)).toEqual(new Set(expected));
+    },
+  );
 
   test('is refused a status, a Sled, and the namespaces of others', async () => {
     await cluster.create([instance('own')], TEAM, '--as=edit');

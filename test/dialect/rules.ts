@@ -15,7 +15,9 @@ const TYPES = words('bool decimal int4 int8 interval jsonb text timestamptz uuid
 const AGGREGATES = words('bool_and bool_or count max min sum');
 const FUNCTIONS = new Set([
   ...AGGREGATES,
-  ...words('now version unnest jsonb_build_object jsonb_strip_nulls jsonb_array_elements'),
+  ...words(
+    'now version split_part unnest jsonb_build_object jsonb_strip_nulls jsonb_array_elements',
+  ),
 ]);
 const OPERATORS = words('= <> < <= > >= + - * || -> ->>');
 /** What CockroachDB's grammar reserves beyond PostgreSQL's, as a name of a column or a table. */

@@ -5,6 +5,7 @@ import { LuaFactory } from 'wasmoon';
 import { parse } from 'yaml';
 import { AffinityGroupReason } from '../../src/api/affinity-group/reasons.js';
 import { InstanceReason } from '../../src/api/instance/reasons.js';
+import { InstanceQuotaReason } from '../../src/api/instance-quota/reasons.js';
 import { SledReason } from '../../src/api/sled/reasons.js';
 import { SubnetReason } from '../../src/api/subnet/reasons.js';
 import { agentCommand } from '../../src/cli/agent.js';
@@ -43,7 +44,13 @@ test.each([
 
 test('the manual explains every reason', () => {
   const text = ['docs/reference/conditions.md', 'docs/drain.md', 'docs/sleds.md'].map(read).join();
-  const reasons = [InstanceReason, SledReason, SubnetReason, AffinityGroupReason];
+  const reasons = [
+    InstanceReason,
+    SledReason,
+    SubnetReason,
+    AffinityGroupReason,
+    InstanceQuotaReason,
+  ];
   expect(reasons.flatMap(Object.keys).filter((name) => !text.includes(`\`${name}\``))).toEqual([]);
 });
 

@@ -6,7 +6,7 @@ import { attachedTo, because, eventually, RUNNING, runningAt, testsOn, unplaced 
 const it = testsOn(openCluster);
 
 describe('kubectl', () => {
-  it('applies, waits for, lists and selects all four kinds', async ({ site }) => {
+  it('applies, waits for, lists and selects each kind', async ({ site }) => {
     const sled = site.sledName('a');
     await site.applyWithKubectl(
       site.instance('vm', { ...attachedTo('net'), affinityGroups: ['web'] }),

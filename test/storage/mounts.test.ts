@@ -102,3 +102,12 @@ test('pools that cannot work stop the agent at its start', async () => {
     /Cannot use pool a/,
   );
 });
+
+test('the shared store offers its given size, or most of its file system', async () => {
+  const sharedDir = await scratchDir();
+  const { storage, restart } = await sled({ sharedDir });
+  const { blocks, bsize } = await statfs(sharedDir);
+  expect((await storage.capacity()).sharedStoreMiB! / ((blocks * bsize) / MIB)).toBeCloseTo(0.9);
+  const sized = await restart({ sharedSizeMiB: 100 });
+  expect(await sized.storage.capacity()).toMatchObject({ sharedStoreMiB: 100 });
+});

@@ -59,7 +59,7 @@ test('a batch of 500 takes as many statements as a batch of one', async () => {
   };
   const one = await statementsFor(1);
   expect(await statementsFor(500)).toEqual(one);
-  expect(one.length).toBeLessThanOrEqual(9);
+  expect(one.length).toBeLessThanOrEqual(10);
 });
 
 test('a full batch of the largest specs keeps to the size of message that CockroachDB takes', async () => {

@@ -117,3 +117,4 @@ export const instance = (name: string, spec: object = {}) =>
   manifest('Instance', name, { cpus: 1, memory: '1Gi', ...spec });
 export const subnet = (name: string, spec: object) => manifest('Subnet', name, spec);
 export const group = (name: string, spec: object) => manifest('AffinityGroup', name, spec);
+export const quota = (name: string, spec: object) => manifest('InstanceQuota', name, spec);

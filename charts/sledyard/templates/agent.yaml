@@ -98,6 +98,7 @@ spec:
               "RESERVED_MEMORY" $qemu.reservedMemory
               "POOL" (join "," $pools)
               "SHARED_DIR" $qemu.sharedDir
+              "SHARED_SIZE" ($qemu.sharedSize | default "")
               "IMAGE_SOURCE" (join "," $qemu.imageSources)
               "IMAGE_CA" (ternary "" "/etc/sledyard/image-ca/ca.crt" (empty $imageCa))
               "IMAGE_CACHE_SIZE" $qemu.imageCacheSize) | indent 12 }}

@@ -16,4 +16,7 @@ rules:
   - apiGroups: [sledyard.io]
     resources: {{ include "sledyard.kinds.forTenants" $ }}
     verbs: {{ toJson $verbs }}
+  - apiGroups: [sledyard.io]
+    resources: {{ include "sledyard.kinds.readOnly" $ }}
+    verbs: {{ toJson $read }}
 {{- end }}

@@ -24,6 +24,8 @@ export interface FoldersOptions {
   readonly stateDir: string;
   readonly pools: readonly PoolOptions[];
   readonly sharedDir?: string;
+  /** By default, most of the file system. */
+  readonly sharedSizeMiB?: number;
   readonly log: Logger;
 }
 
@@ -50,7 +52,7 @@ export async function openFolders(options: FoldersOptions): Promise<Folders> {
   }));
   const { sharedDir } = options;
   const shared = sharedDir ? folder('the shared directory', sharedDir, 'shared') : undefined;
-  const folders = new Folders(pools, shared, options.log);
+  const folders = new Folders(pools, shared, options.sharedSizeMiB, options.log);
   await folders.open();
   return folders;
 }
@@ -63,6 +65,7 @@ export class Folders {
   constructor(
     private readonly pools: readonly Pool[],
     private readonly shared: Folder | undefined,
+    private sharedSizeMiB: number | undefined,
     private readonly log: Logger,
   ) {}
 
@@ -83,14 +86,14 @@ export class Folders {
   }
 
   /** Leaves out what is not mounted. A file system that hangs is reported as it last was. */
-  async capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore'>> {
+  async capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore' | 'sharedStoreMiB'>> {
     await waitAtMost(MAX_CHECK_MS, Promise.all(this.all.map(({ folder }) => this.check(folder))));
     const sharedStore = this.shared && this.ids.get(this.shared);
     return {
       pools: this.pools
         .filter(({ folder }) => this.ids.get(folder))
         .map(({ name, sizeMiB = 0 }) => ({ name, sizeMiB })),
-      ...(sharedStore ? { sharedStore } : {}),
+      ...(sharedStore ? { sharedStore, sharedStoreMiB: this.sharedSizeMiB } : {}),
     };
   }
 
@@ -126,6 +129,7 @@ export class Folders {
       const id = await folder.verify();
       const pool = this.pools.find((each) => each.folder === folder);
       if (pool) pool.sizeMiB ??= await usableMiB(folder.path);
+      else this.sharedSizeMiB ??= await usableMiB(folder.path);
       this.ids.set(folder, id);
     } catch (error) {
       const isNewFault = !this.ids.has(folder) || this.ids.get(folder) !== undefined;

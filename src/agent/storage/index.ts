@@ -33,7 +33,7 @@ export interface StorageOptions extends FoldersOptions {
 }
 
 export interface Storage {
-  capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore'>>;
+  capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore' | 'sharedStoreMiB'>>;
   /** Fetches images, creates or grows disks and writes the seed. A rejection names the cause. */
   prepare(request: MediaRequest): Promise<Media>;
   /** Fails as `prepare` would, but creates no disk. The images stay cached until the signal aborts. */

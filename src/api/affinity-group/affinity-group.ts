@@ -46,7 +46,7 @@ export const affinityGroupKind: Kind<AffinityGroup> = {
   plural: 'affinitygroups',
   namespaced: true,
   hasFinalizer: false,
-  isForTenants: true,
+  tenantAccess: 'write',
   schema: AffinityGroup,
   spec: AffinityGroupSpec,
   status: AffinityGroupStatus,

@@ -231,7 +231,7 @@ export const instanceKind: Kind<Instance> = {
   plural: 'instances',
   namespaced: true,
   hasFinalizer: true,
-  isForTenants: true,
+  tenantAccess: 'write',
   schema: Instance,
   spec: InstanceSpec,
   status: InstanceStatus,

@@ -61,10 +61,15 @@ export function quantityOf(value: string): string {
 }
 
 /** A size that a user writes. Numbers are let in so that `4096` gets advice, not a type error. */
-export function sizeBetween(min: string, max: string): z.ZodType<string | number> {
-  const range = `must be from ${min} to ${max}`;
+export function sizeBetween(
+  min: string,
+  max: string,
+  { orZero = false } = {},
+): z.ZodType<string | number> {
+  const range = `must be ${orZero ? '0, or ' : ''}from ${min} to ${max}`;
   const size = quantityOf('self');
   const inRange = `!${size}.isLessThan(quantity('${min}')) && !${size}.isGreaterThan(quantity('${max}'))`;
+  const isZero = `${size}.compareTo(quantity('0')) == 0`;
   const lacksUnit = matches('string(self)', /^[1-9][0-9]{0,5}$/);
   const withUnit = say(
     `${range}, and a number with no unit counts bytes: write %sMi or %sGi`,
@@ -81,7 +86,7 @@ export function sizeBetween(min: string, max: string): z.ZodType<string | number
           'must be a size such as 512Mi or 4Gi: a positive number with no exponent, then Ki, Mi, Gi, Ti or Pi (or k, M, G, T or P for powers of 1000)',
       },
       {
-        rule: implies(isSize('self'), inRange),
+        rule: implies(isSize('self'), orZero ? `${isZero} || ${inRange}` : inRange),
         message: range,
         messageExpression: `${lacksUnit} ? ${withUnit} : '${range}'`,
       },

@@ -9,8 +9,8 @@ export interface Kind<T = unknown> {
   namespaced: boolean;
   /** The operator keeps `FINALIZER` on these objects while the database holds anything for them. */
   hasFinalizer: boolean;
-  /** Whether the chart's `view` and `edit` roles cover the kind. If not, it is for administrators. */
-  isForTenants: boolean;
+  /** The most that the chart's `view` and `edit` roles allow. The rest is for administrators. */
+  tenantAccess: 'none' | 'read' | 'write';
   /** Parses a whole object from the API server. */
   schema: z.ZodType<T>;
   spec: z.ZodType;

@@ -74,6 +74,11 @@ const CapacityOverride = z.object({
     .meta(rules(uniqueNames('pool', (pool) => `${pool}.name`, 'give each pool its own name')))
     .optional()
     .describe('The pools that hold Local disks.'),
+  sharedStore: sizeBetween('1Mi', '1024Pi')
+    .optional()
+    .describe(
+      'The space that Shared disks may take in its store. Of the sizes that the sleds of one store give, the smallest applies.',
+    ),
 });
 
 export const SledSpec = z.object({
@@ -114,6 +119,9 @@ const Resources = z.object({
     // Pools that were withdrawn can still hold disks, beside a full set of current ones.
     .max(4 * MAX_POOLS)
     .describe('The space on each pool.'),
+  sharedStore: ReportedSize.optional().describe(
+    'The space in its shared store, counted over all sleds that have the store. Absent if the store has no limit.',
+  ),
 });
 
 export const SledStatus = z.object({
@@ -195,7 +203,7 @@ export const sledKind: Kind<Sled> = {
   plural: 'sleds',
   namespaced: false,
   hasFinalizer: true,
-  isForTenants: false,
+  tenantAccess: 'none',
   schema: Sled,
   spec: SledSpec,
   status: SledStatus,

@@ -141,7 +141,7 @@ export const subnetKind: Kind<Subnet> = {
   plural: 'subnets',
   namespaced: true,
   hasFinalizer: true,
-  isForTenants: true,
+  tenantAccess: 'write',
   schema: Subnet,
   spec: SubnetSpec,
   status: SubnetStatus,

@@ -16,6 +16,7 @@ export function watchForInstances(
   const { queue, informer } = instances;
   changes.vmmObserved.subscribe((uid) => queue.add(uid));
   changes.group.subscribe(() => instances.wake(WakeUp.capacity));
+  changes.quota.subscribe(() => instances.wake(WakeUp.capacity));
   changes.sledConfig.subscribe((name) => instances.wake(WakeUp.sledConfig(name)));
   userData.changed.subscribe((key) => instances.wake(key));
   changes.sled.subscribe(async ({ id, name }) => {

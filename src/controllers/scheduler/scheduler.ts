@@ -12,6 +12,7 @@ import type {
   ReservationRequest,
 } from '../../store/scheduling/reservations.js';
 import { batched } from '../../util/batch.js';
+import type { QuotaCache } from '../instance-quota/cache.js';
 import type { Metrics } from '../metrics.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
 
@@ -38,15 +39,21 @@ type Reservations = Pick<Store['vmms'], 'snapshot' | 'reserve'>;
 interface Deps {
   readonly store: { readonly vmms: Reservations };
   readonly placementBarrier: SyncBarrier;
+  readonly quotas: Pick<QuotaCache, 'of'>;
   readonly metrics: Pick<Metrics, 'refusals'>;
   readonly settings: { readonly strategy: Strategy };
 }
 
-export function createScheduler({ store, settings, placementBarrier, metrics }: Deps): Scheduler {
+export function createScheduler(deps: Deps): Scheduler {
+  const { store, settings, placementBarrier, quotas, metrics } = deps;
   return batched(
     async (requests) => {
       await placementBarrier.wait();
-      return placeAll(store.vmms, settings.strategy, requests, (by) =>
+      const limited = requests.map((one) => ({
+        ...one,
+        request: { ...one.request, quotas: quotas.of(one.record.namespace) },
+      }));
+      return placeAll(store.vmms, settings.strategy, limited, (by) =>
         metrics.refusals.inc({ check: by }),
       );
     },

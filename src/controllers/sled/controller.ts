@@ -175,7 +175,10 @@ class SledReconciler {
     const instances = record.settings.deleting ? await store.sleds.instances(record.id) : [];
     const draining = record.settings.policy === 'Draining' ? this.instancesOn(record) : [];
     const { generation } = sled.metadata;
-    const status = sledStatus(record, { instances, draining }, generation, settings.vxlanPort);
+    const storeId = record.reported?.sharedStore;
+    const shared = storeId === undefined ? undefined : await store.sleds.sharedStore(storeId);
+    const occupants = { instances, draining, store: shared };
+    const status = sledStatus(record, occupants, generation, settings.vxlanPort);
     return { ...DONE, status };
   }
 

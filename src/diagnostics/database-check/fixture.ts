@@ -39,6 +39,7 @@ export const CAPACITY: Capacity = {
   maxHardwareVersion: LATEST_HARDWARE_VERSION,
   features: [...ALL_FEATURES],
   sharedStore: 'store',
+  sharedStoreMiB: 2 ** 34,
 };
 
 /** Its SHA-512 requires a feature of the sled. */

@@ -13,6 +13,16 @@ export async function startGuests(fixture: Fixture): Promise<void> {
   await fixture.reserve([await fixture.request(pinned, 'a'), await fixture.request(mobile, 'b')]);
   await fixture.expectUse('a', 2, 1, 3);
   await fixture.expectUse('b', 1, 1, 0);
+  expectEqual("a namespace's usage", await store.quotas.usage(pinned.metadata.namespace), {
+    cpus: 3,
+    memoryMiB: 2048,
+    storageMiB: 4096,
+  });
+  expectEqual('a shared store', await store.sleds.sharedStore('store'), {
+    id: 'store',
+    sizeMiB: 2 ** 34,
+    usedMiB: 1024,
+  });
 
   for (const instance of [pinned, mobile]) {
     const { id, host, config } = await fixture.vmm(instance);

@@ -3,7 +3,8 @@ import { featuresRequiredBy } from '../../api/features.js';
 import { hardwareVersionOf } from '../../api/hardware.js';
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import type { VmmConfig } from '../../api/vmm.js';
-import type { SledRequest } from '../../placement/model.js';
+import { type SledRequest, totalGrowthMiB } from '../../placement/model.js';
+import { chargedSize } from './charge.js';
 import { disksOf, vmmConfig } from './fields.js';
 import { type InstanceRecord, isLost, type VmmRecord } from './record.js';
 
@@ -30,11 +31,16 @@ export function sledRequestOf(spec: InstanceSpec, record: InstanceRecord): SledR
     sharedStore:
       shared.length === 0
         ? undefined
-        : { id: shared.find(({ existing }) => existing)?.existing?.pool },
+        : {
+            id: shared.find(({ existing }) => existing)?.existing?.pool,
+            growthMiB: totalGrowthMiB(shared),
+          },
     bridges: bridgesOf(config),
     hardwareVersion: hardwareVersionOf(config),
     acceptsOlderHardware: spec.hardwareVersion === undefined && !hasEverStarted(record),
     requires: featuresRequiredBy(config),
+    priority: spec.priority,
+    charged: chargedSize(record),
   };
 }
 

@@ -88,7 +88,7 @@ function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
     ...annotationFenceRequests(metadata.annotations?.[FENCED_ANNOTATION]),
     ...node.fenceRequests,
   ];
-  const { cpus, memory, pools } = spec.capacity ?? {};
+  const { cpus, memory, pools, sharedStore } = spec.capacity ?? {};
   return {
     objectUid: metadata.uid,
     address: spec.address,
@@ -102,6 +102,7 @@ function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
       ...(cpus !== undefined && { cpus }),
       ...(memory !== undefined && { memoryMiB: parseMiB(memory) }),
       ...(pools && { pools: pools.map(({ name, size }) => ({ name, sizeMiB: parseMiB(size) })) }),
+      ...(sharedStore !== undefined && { sharedStoreMiB: parseMiB(sharedStore) }),
     },
   };
 }

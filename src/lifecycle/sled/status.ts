@@ -4,6 +4,7 @@ import { formatMiB } from '../../api/schema/quantity.js';
 import { SledReason } from '../../api/sled/reasons.js';
 import type { SledStatus } from '../../api/sled/sled.js';
 import type { Capacity } from '../../api/vmm.js';
+import type { StoreLoad } from '../../placement/model.js';
 import {
   conditionFalse,
   conditionsOf,
@@ -21,11 +22,13 @@ interface Occupants {
   readonly instances: readonly { namespace: string; name: string }[];
   /** The instances that run on the sled. Only needed for a draining sled. */
   readonly draining: readonly SledInstance[];
+  /** Its shared store, if that has a limit. */
+  readonly store?: StoreLoad;
 }
 
 export function sledStatus(
   sled: SledRecord,
-  { instances, draining }: Occupants,
+  { instances, draining, store }: Occupants,
   generation: number,
   fleetVxlanPort: number,
 ): Untimed<SledStatus> {
@@ -48,11 +51,13 @@ export function sledStatus(
       cpus: sled.cpus,
       memory: formatMiB(sled.memoryMiB),
       pools: sled.pools.map(({ name, sizeMiB }) => ({ name, size: formatMiB(sizeMiB) })),
+      sharedStore: store && formatMiB(store.sizeMiB),
     },
     allocated: {
       cpus: sled.usedCpus,
       memory: formatMiB(sled.usedMemoryMiB),
       pools: sled.pools.map(({ name, usedMiB }) => ({ name, size: formatMiB(usedMiB) })),
+      sharedStore: store && formatMiB(store.usedMiB),
     },
     conditions: conditionsOf(generation, {
       Ready: sled.settings.deleting ? inUse(instances) : readiness(sled, reachable),

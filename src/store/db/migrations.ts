@@ -210,6 +210,17 @@ export const MIGRATIONS: readonly Statement[] = [
   sql`ALTER TABLE interfaces
     ADD COLUMN IF NOT EXISTS next_only BOOL,
     ADD COLUMN IF NOT EXISTS next_list JSONB`,
+
+  // A namespace's usage has no counter. It is summed through the two indexes.
+  sql`CREATE TABLE IF NOT EXISTS quotas (
+    namespace TEXT NOT NULL,
+    name TEXT NOT NULL,
+    revision UUID NOT NULL,
+    spec JSONB NOT NULL,
+    PRIMARY KEY (namespace, name)
+  )`,
+  sql`CREATE INDEX IF NOT EXISTS instances_by_namespace ON instances (namespace)`,
+  sql`CREATE INDEX IF NOT EXISTS disks_by_namespace ON disks (split_part(owner, '/', 1))`,
 ];
 
 /**
@@ -218,4 +229,4 @@ export const MIGRATIONS: readonly Statement[] = [
  */
 export const DROP_ALL = sql`
   DROP TABLE IF EXISTS group_members, affinity_groups, interfaces, free_ranges, subnets, disks,
-    write_offs, vmms, deletion_mark, instances, pools, sleds, fleet, schema_state`;
+    write_offs, vmms, deletion_mark, instances, pools, sleds, quotas, fleet, schema_state`;

@@ -4,13 +4,16 @@ import { Accepts } from '../../api/vmm.js';
 import {
   type Group,
   groupKey,
+  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
   Snapshot,
 } from '../../placement/model.js';
-import { groupBy, keyBy } from '../../util/collections.js';
+import { groupBy, keyBy, unique } from '../../util/collections.js';
 import { optional, type Session, sql } from '../db/sql.js';
+import { readAccounts } from '../quotas/quotas.js';
 import { readGroups } from './groups.js';
+import { readSharedStores } from './shared-stores.js';
 
 const LoadRow = z.object({
   id: z.string(),
@@ -47,7 +50,10 @@ export async function readSnapshot(
   requests: readonly SledRequest[],
   sledIds?: readonly string[],
 ): Promise<Snapshot> {
-  const sleds = await readLoads(db, requests, sledIds);
+  const [sleds, accounts] = await Promise.all([
+    readLoads(db, requests, sledIds),
+    readAccounts(db, requests),
+  ]);
 
   const named = requests.flatMap(({ namespace, groups }) =>
     groups.map((name) => ({ namespace, name })),
@@ -60,7 +66,7 @@ export async function readSnapshot(
     for (const [domain, members] of arriving) peers.set(domain, (peers.get(domain) ?? 0) + members);
     groups.set(groupKey(namespace, name), { ...spec, name, peers });
   }
-  return new Snapshot(sleds, groups);
+  return new Snapshot(sleds, groups, accounts);
 }
 
 async function readLoads(
@@ -93,6 +99,15 @@ async function readLoads(
       )
     : [];
   const poolsOf = groupBy(pools, ({ sledId }) => sledId);
+  const storeIds = requests.some((request) => sharedGrowthMiB(request) > 0)
+    ? unique(sleds.flatMap(({ sharedStore }) => sharedStore ?? []))
+    : [];
+  const stores = keyBy(await readSharedStores(db, storeIds), (store) => store?.id);
   // A spread would give each sled its own V8 hidden class, which slows every choice tenfold.
-  return sleds.map((sled) => Object.assign(sled, { pools: poolsOf.get(sled.id) ?? [] }));
+  return sleds.map((sled) =>
+    Object.assign(sled, {
+      pools: poolsOf.get(sled.id) ?? [],
+      storeLoad: stores.get(sled.sharedStore),
+    }),
+  );
 }

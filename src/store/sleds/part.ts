@@ -1,5 +1,6 @@
 import { OwnedRecord, storePart } from '../db/part.js';
 import { sql } from '../db/sql.js';
+import { readSharedStores } from '../scheduling/shared-stores.js';
 import { readAbandonedVmms } from '../vmms/abandoned.js';
 import { type ConfigRequest, draftConfigs, issueConfigs } from './desired-state.js';
 import { writeHealth } from './health.js';
@@ -27,6 +28,7 @@ export const sledStore = storePart(({ read, write, query, transact }) => {
     },
     abandonedVmms: query(readAbandonedVmms),
     withStore: query(findSledWithStore),
+    sharedStore: read(readSharedStores),
     write: transact(writeSled),
     writeHealth: transact(writeHealth),
     remove: transact(removeSled),

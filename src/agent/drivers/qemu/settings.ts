@@ -4,7 +4,13 @@ export type Accelerator = 'kvm' | 'tcg';
 
 export interface QemuSettings extends Pick<
   StorageOptions,
-  'pools' | 'sharedDir' | 'imageSources' | 'imageCacheMiB' | 'imageProxies' | 'imageCaFile'
+  | 'pools'
+  | 'sharedDir'
+  | 'sharedSizeMiB'
+  | 'imageSources'
+  | 'imageCacheMiB'
+  | 'imageProxies'
+  | 'imageCaFile'
 > {
   /** A user's name, or `UID:GID`. */
   readonly user: string;
