@@ -38,6 +38,7 @@ function print(flags: unknown, value: unknown, text: string): void {
 interface DoctorFlags {
   readonly output: string;
   readonly repair?: true;
+  readonly rebuild?: true;
   readonly destroyDisk?: string[];
   readonly database?: string;
 }
@@ -66,12 +67,13 @@ async function runDatabaseCheck(url: string, flags: DoctorFlags): Promise<void> 
 export function doctorCommand(): Command {
   return printingCommand('doctor', 'check the invariants across database, objects and agents')
     .option('--repair', 'catch the database up with the fleet, and recompute all usage')
+    .option('--rebuild', 'with --repair: fill an empty database from the agents and the objects')
     .option('--destroy-disk <id...>', 'with --repair: destroy these retained disks, and their data')
     .addOption(
       new Option(
         '--database <url>',
         "instead, try all of the operator's SQL on this empty database, and leave it empty",
-      ).conflicts(['repair', 'destroyDisk']),
+      ).conflicts(['repair', 'rebuild', 'destroyDisk']),
     )
     .addHelpText(
       'after',
@@ -81,11 +83,16 @@ export function doctorCommand(): Command {
     .action(async (flags: DoctorFlags) => {
       if (flags.database !== undefined) return runDatabaseCheck(flags.database, flags);
       if (flags.destroyDisk && !flags.repair) throw new UserError('--destroy-disk needs --repair.');
+      if (flags.rebuild && !flags.repair) throw new UserError('--rebuild needs --repair.');
       const { withSources } = await import('./sources.js');
       const { diagnose, repair } = await import('../diagnostics/doctor.js');
       const { formatDiagnosis } = await import('../diagnostics/print.js');
       await withSources(flags, async (sources) => {
-        const repairs = flags.repair ? await repair(sources, flags.destroyDisk ?? []) : [];
+        const options = {
+          disksToDestroy: flags.destroyDisk ?? [],
+          mayRebuild: flags.rebuild ?? false,
+        };
+        const repairs = flags.repair ? await repair(sources, options) : [];
         const diagnosis = await diagnose(sources);
         print(flags, { ...diagnosis, repairs }, formatDiagnosis(diagnosis, repairs));
         process.exitCode = EXIT_CODES[diagnosis.verdict];

@@ -7,6 +7,7 @@ import {
   verifyFleetId,
 } from '../controllers/recovery/fleet-id.js';
 import { Database, type DatabaseOptions } from '../store/db/database.js';
+import { DatabaseEmpty } from '../store/db/errors.js';
 import { claimFleet, createFleet, readFleet } from '../store/db/fleet.js';
 import { migrate } from '../store/db/migrate.js';
 import type { Session } from '../store/db/sql.js';
@@ -55,14 +56,18 @@ export async function openFleetDatabase(
   const { id: fleetId, vxlanPort } = known ?? (await create());
 
   let preparing: Promise<void> | undefined;
+  let hasWorked = false;
   const checkConnection = async (session: Session): Promise<void> => {
     try {
       // Every new connection is checked: the same address may lead elsewhere after an outage.
       await verifyFleetId(session, fleetId, cluster.namespace);
       await (preparing ??= migrate(url, signal).then(() => withOwnConnection(claimFleet)));
+      hasWorked = true;
     } catch (error) {
       preparing = undefined;
-      if (error instanceof UserError) onFatal(error);
+      // The operator outlasts the loss of its data, to report it. Meanwhile every statement fails here.
+      if (error instanceof DatabaseEmpty && hasWorked) db.recheckConnections();
+      else if (error instanceof UserError) onFatal(error);
       throw error;
     }
   };

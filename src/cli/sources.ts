@@ -5,6 +5,7 @@ import { DEFAULT_FLEET_DIR, fleetPaths, readDevInfo } from '../dev/fleet-dir.js'
 import type { Sources } from '../diagnostics/sources.js';
 import { connect, type KubeClient } from '../kube/client/client.js';
 import { Database } from '../store/db/database.js';
+import { migrate } from '../store/db/migrate.js';
 import { UserError } from '../util/errors.js';
 import { ConnectionFlags } from './operator-flags.js';
 
@@ -41,6 +42,8 @@ export async function withSources<T>(
         (await readFleetConfig({ client: cluster(), namespace: namespace() }))?.id,
       database: () =>
         (opened.db ??= new Database({ url: needed(flags.databaseUrl, '--database-url') })),
+      migrate: () =>
+        migrate(needed(flags.databaseUrl, '--database-url'), new AbortController().signal),
       tls: () =>
         readCredentials({
           ca: needed(flags.tlsCa, '--tls-ca'),

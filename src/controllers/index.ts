@@ -17,6 +17,7 @@ import { QuotaCache } from './instance-quota/cache.js';
 import { instanceQuotaController } from './instance-quota/controller.js';
 import { UserDataReader } from './instance/user-data.js';
 import type { Metrics } from './metrics.js';
+import { DatabaseWatch } from './recovery/database-watch.js';
 import { RestoreGuard } from './recovery/restore-guard.js';
 import { Sweeper } from './recovery/sweeper.js';
 import { SyncBarrier } from './runtime/barrier.js';
@@ -71,8 +72,10 @@ export function createControllers(operator: OperatorDeps) {
     subnets: manager.informer(KINDS.subnet),
     quotas: new QuotaCache(manager.informer(KINDS.instanceQuota)),
   };
+  const restoreGuard = new RestoreGuard(shared);
   const services = {
-    restoreGuard: new RestoreGuard(shared),
+    restoreGuard,
+    databaseWatch: new DatabaseWatch({ ...shared, restoreGuard }),
     schedule: createScheduler(shared),
     restarter: new AutoRestarter(shared),
     userData: manager.add(new UserDataReader(shared)),

@@ -11,7 +11,8 @@ import { checkDatabase } from './checks/database.js';
 import { type ClusterView, type Evidence, gatherEvidence, targetsOf } from './checks/evidence.js';
 import { type Finding, nameOf } from './checks/finding.js';
 import { type Copies, settleMigrations } from './repair/migrations.js';
-import { planRepair } from './repair/plan.js';
+import { type Plan, planRepair } from './repair/plan.js';
+import { rebuildDatabase } from './repair/rebuild.js';
 import { attempt, type Reading, type Sources, withAgents } from './sources.js';
 
 /** Long enough for a change in flight to land. */
@@ -76,11 +77,15 @@ function describeSource(name: string, { value, error }: Reading<ClusterView | Au
   return { name, ok: true, detail };
 }
 
+export interface RepairOptions {
+  /** The ids of retained disks. */
+  readonly disksToDestroy: readonly string[];
+  /** An empty database is the right one, and is to be filled. */
+  readonly mayRebuild: boolean;
+}
+
 /** Repairs what can be repaired without loss, destroys the named retained disks, and lists both. */
-export async function repair(
-  sources: Sources,
-  disksToDestroy: readonly string[],
-): Promise<string[]> {
+export async function repair(sources: Sources, options: RepairOptions): Promise<string[]> {
   const settled = new Set<string>();
   for (let tries = 0; tries < REPAIR_ATTEMPTS; tries++) {
     const { cluster, database, agents } = await gatherEvidence(sources);
@@ -89,25 +94,35 @@ export async function repair(
         `Nothing was repaired: that takes both the cluster and the database. ${cluster.error ?? database.error ?? ''}`,
       );
     }
-    const mismatch = checkFleetId(cluster.value, database.value);
-    if (mismatch) throw new UserError(`Nothing was repaired. ${mismatch.message}`);
+    const { fleetId } = cluster.value;
     const audit = database.value;
-    const toDestroy = disksToDestroy.map((id) => retainedDisk(audit, id));
+    const isRebuild = options.mayRebuild && audit.fleetId === undefined && fleetId !== undefined;
+    const mismatch = checkFleetId(cluster.value, audit);
+    if (mismatch && !isRebuild) throw new UserError(`Nothing was repaired. ${mismatch.message}`);
+    const toDestroy = options.disksToDestroy.map((id) => retainedDisk(audit, id));
 
-    const plan = planRepair(cluster.value, audit, agents);
+    const plan = isRebuild
+      ? await rebuildDatabase(sources, fleetId, cluster.value, agents)
+      : await apply(sources, planRepair(cluster.value, audit, agents));
+    if (plan === 'stale') continue;
     if (plan.kind === 'migrating') {
-      await settle(sources, audit.fleetId, targetsOf(cluster.value, audit), plan.migrations);
+      await settle(sources, fleetId, targetsOf(cluster.value, audit), plan.migrations);
       for (const { instance } of plan.migrations)
         settled.add(`Ended the migration of ${nameOf('instance', instance.metadata)}.`);
       continue;
     }
-    if ((await sources.database().transaction((tx) => applyRepair(tx, plan.repair))) === 'stale')
-      continue;
     const done = [...settled, ...describeRepair(plan.repair)];
+    if (isRebuild) done.unshift(`Rebuilt the empty database as that of fleet ${fleetId}.`);
     for (const disk of toDestroy) done.push(await destroy(sources, audit, disk));
     return done;
   }
   throw new UserError('Nothing was repaired: the records kept changing meanwhile. Try again.');
+}
+
+async function apply(sources: Sources, plan: Plan): Promise<Plan | 'stale'> {
+  if (plan.kind === 'migrating') return plan;
+  const written = await sources.database().transaction((tx) => applyRepair(tx, plan.repair));
+  return written === 'stale' ? written : plan;
 }
 
 async function settle(
@@ -159,7 +174,8 @@ async function destroy(
   return `Destroyed disk ${name} of ${owner}.`;
 }
 
-function describeRepair({ rebuilds, foundDisks, vanishedDisks, abandonedVmms }: Repair): string[] {
+function describeRepair(repair: Repair): string[] {
+  const { rebuilds, foundDisks, vanishedDisks, abandonedVmms, segments = [] } = repair;
   return [
     ...rebuilds.map(
       ({ instance, vmm }) =>
@@ -172,6 +188,9 @@ function describeRepair({ rebuilds, foundDisks, vanishedDisks, abandonedVmms }: 
       .filter(({ state }) => state === 'kept')
       .map(({ id }) => `Recorded disk ${id} as retained.`),
     ...vanishedDisks.map((id) => `Forgot disk ${id}, which its sled no longer has.`),
+    ...segments.map(
+      ({ subnetId, vni }) => `Gave subnet ${subnetId} the VXLAN id ${vni}, which its guests use.`,
+    ),
     'Recomputed the usage of every sled, pool and subnet.',
   ];
 }

@@ -26,6 +26,8 @@ export async function attempt<T>(read: () => Promise<T>): Promise<Reading<T>> {
 export interface Sources {
   readonly cluster: () => KubeClient;
   readonly database: () => Database;
+  /** Creates the database's tables, or brings them up to date. */
+  readonly migrate: () => Promise<void>;
   readonly tls: () => Promise<TlsCredentials>;
   readonly clusterFleetId: () => Promise<string | undefined>;
 }
@@ -44,21 +46,31 @@ export type Inventories = ReadonlyMap<string, Reading<SledInventory>>;
 
 const SLEDS_AT_ONCE = 64;
 
-export async function readInventories(
+/** Makes one call to each target's agent, and gives the replies by the sled's name. */
+export async function askAgents<Reply>(
   sources: Sources,
   fleetId: string | undefined,
   targets: readonly SledTarget[],
-): Promise<Inventories> {
+  ask: (agents: AgentClient, target: SledTarget) => Promise<Reply>,
+): Promise<ReadonlyMap<string, Reading<Reply>>> {
   const limit = pLimit(SLEDS_AT_ONCE);
   const { value, error } = await attempt(() =>
     withAgents(sources, fleetId, (agents) =>
-      Promise.all(targets.map((target) => limit(() => attempt(() => agents.inventory(target))))),
+      Promise.all(targets.map((target) => limit(() => attempt(() => ask(agents, target))))),
     ),
   );
-  const readings = targets.map(({ name }, index): [string, Reading<SledInventory>] => [
+  const readings = targets.map(({ name }, index): [string, Reading<Reply>] => [
     name,
     value?.[index] ?? { error: error ?? 'not asked' },
   ]);
   // A finding counts only if a second reading gives the same text, so the order must not vary.
   return new Map(readings.sort(([a], [b]) => (a < b ? -1 : 1)));
+}
+
+export function readInventories(
+  sources: Sources,
+  fleetId: string | undefined,
+  targets: readonly SledTarget[],
+): Promise<Inventories> {
+  return askAgents(sources, fleetId, targets, (agents, target) => agents.inventory(target));
 }

@@ -26,8 +26,12 @@ export function createStore(db: Connection) {
   };
 }
 
+/** A store whose every call runs inside the transaction `tx`. */
+export function storeWithin(tx: Session): Store {
+  return createStore({ ...tx, transaction: (work) => work(tx) });
+}
+
 /** Every part's hooks, all running inside the transaction `tx`. */
 export function doctorHooks(tx: Session): DoctorHooks[] {
-  const store = createStore({ ...tx, transaction: (work) => work(tx) });
-  return Object.values(store).map(({ doctor }) => doctor);
+  return Object.values(storeWithin(tx)).map(({ doctor }) => doctor);
 }

@@ -5,7 +5,7 @@ import { LEGACY_VXLAN_PORT, VxlanPort } from '../../api/host.js';
 import type { KubeClient } from '../../kube/client/client.js';
 import { isConflict, isNotFound } from '../../kube/client/errors.js';
 import type { Database } from '../../store/db/database.js';
-import { FleetMismatch } from '../../store/db/errors.js';
+import { DatabaseEmpty, FleetMismatch } from '../../store/db/errors.js';
 import { readFleet } from '../../store/db/fleet.js';
 import type { Session } from '../../store/db/sql.js';
 import { UserError } from '../../util/errors.js';
@@ -93,9 +93,10 @@ export async function verifyFleetId(
 ): Promise<void> {
   const fleet = await readFleet(db);
   if (fleet?.id === expected) return;
-  throw new FleetMismatch(
+  const message =
     `This cluster is fleet ${expected} (ConfigMap ${namespace}/${CONFIG_MAP}), but the database ` +
-      `${fleet ? `belongs to fleet ${fleet.id}` : 'is empty'}. Nothing was changed, and guests keep running. ` +
-      "Point --database-url at this fleet's database, or restore that from a backup.",
-  );
+    `${fleet ? `belongs to fleet ${fleet.id}` : 'is empty'}. Nothing was changed, and guests keep running. ` +
+    "Point --database-url at this fleet's database, or restore that from a backup.";
+  if (fleet) throw new FleetMismatch(message);
+  throw new DatabaseEmpty(`${message} Without a backup, run: sledyard doctor --repair --rebuild`);
 }

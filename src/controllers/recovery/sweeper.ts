@@ -1,19 +1,22 @@
 // Resyncs every controller at an interval. That finds records whose object was forced away, and
 // anything that another operator changed and did not live to follow up. The sweeper only queues:
 // a controller confirms an object's absence with a live read before it releases anything.
+import { DatabaseEmpty } from '../../store/db/errors.js';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import { backoffMs, type Clock, sleep } from '../../util/time.js';
 import type { Controller } from '../runtime/controller.js';
 import { type TaskReport, timing } from '../runtime/tasks.js';
+import type { DatabaseWatch } from './database-watch.js';
 import { DATABASE_BEHIND, type RestoreGuard } from './restore-guard.js';
 
 const RETRY_BACKOFF = { firstMs: 1000, maxMs: 10_000 };
-const REPAIR_POLL_MS = 2000;
+const POLL_MS = 2000;
 
 interface Deps {
   readonly controllers: readonly Controller[];
   readonly restoreGuard: RestoreGuard;
+  readonly databaseWatch: DatabaseWatch;
   readonly settings: { readonly sweepIntervalMs: number };
   readonly clock: Clock;
   readonly log: Logger;
@@ -22,7 +25,11 @@ interface Deps {
 export class Sweeper {
   private last: Omit<TaskReport, 'name'> = { counts: {}, problems: [] };
 
-  constructor(private readonly deps: Deps) {}
+  constructor(private readonly deps: Deps) {
+    deps.databaseWatch.changed.subscribe(() => {
+      for (const controller of deps.controllers) controller.reload?.();
+    });
+  }
 
   async run(signal: AbortSignal): Promise<void> {
     const { settings, clock, log, restoreGuard } = this.deps;
@@ -35,20 +42,36 @@ export class Sweeper {
         const problems = restoreGuard.isBehind ? [DATABASE_BEHIND.message] : [];
         this.last = { ...timing(start, clock()), counts, problems };
         failures = 0;
-        pauseMs = restoreGuard.isBehind ? REPAIR_POLL_MS : Infinity;
+        pauseMs = restoreGuard.isBehind ? POLL_MS : Infinity;
       } catch (error) {
-        log.warn({ error: messageOf(error) }, 'a sweep failed');
+        const isEmpty = error instanceof DatabaseEmpty;
+        if (!isEmpty) log.warn({ error: messageOf(error) }, 'a sweep failed');
         this.last = { ...timing(start, clock()), counts: {}, problems: [messageOf(error)] };
-        pauseMs = backoffMs(RETRY_BACKOFF, ++failures);
+        pauseMs = isEmpty ? POLL_MS : backoffMs(RETRY_BACKOFF, ++failures);
       }
-      await sleep(Math.min(settings.sweepIntervalMs, pauseMs), signal);
+      await this.pause(Math.min(settings.sweepIntervalMs, pauseMs), signal);
     }
   }
 
+  /** Ends early if the database has lost something. An outage loses nothing. */
+  private async pause(ms: number, signal: AbortSignal): Promise<void> {
+    const end = performance.now() + ms;
+    while (end - performance.now() > POLL_MS) {
+      await sleep(POLL_MS, signal);
+      if (signal.aborted) return;
+      const hasLost = await this.deps.databaseWatch
+        .isBehind()
+        .catch((error: unknown) => error instanceof DatabaseEmpty);
+      if (hasLost) return;
+    }
+    await sleep(Math.max(0, end - performance.now()), signal);
+  }
+
   async sweep(): Promise<Record<string, number>> {
-    const { controllers, restoreGuard } = this.deps;
+    const { controllers, restoreGuard, databaseWatch } = this.deps;
     // Objects come first, so that their conditions show an outage of the database.
     for (const controller of controllers) controller.resyncObjects?.();
+    await databaseWatch.requireContents();
     const counts = await restoreGuard.compare();
     for (const controller of controllers) await controller.resyncRecords();
     return counts;

@@ -6,8 +6,13 @@ import type { KubeObject } from '../../kube/client/resource.js';
 import type { EventDraft } from '../../kube/runtime/events.js';
 import type { ReconcileResult, WorkQueue } from '../../kube/runtime/queue.js';
 import type { StatusDraft, StatusWriter } from '../../kube/runtime/status.js';
-import { conditionsOf, type ConditionState, conditionUnknown } from '../../lifecycle/conditions.js';
-import { DatabaseUnavailable } from '../../store/db/errors.js';
+import {
+  conditionFalse,
+  conditionsOf,
+  type ConditionState,
+  conditionUnknown,
+} from '../../lifecycle/conditions.js';
+import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
 import type { SyncBarrier } from './barrier.js';
 import { type Informer, isDeleting } from './informer.js';
 import type { Manager } from './manager.js';
@@ -25,6 +30,12 @@ const REFRESH_DELAY_MS = 200;
 const DATABASE_OUTAGE = conditionUnknown(
   CommonReason.DatabaseUnavailable,
   'The operator cannot reach its database; its log says why. Guests keep running, and changes wait until it is back.',
+);
+
+const DATABASE_EMPTY = conditionFalse(
+  CommonReason.DatabaseBehind,
+  "The operator's database is empty. Guests keep running, and changes wait until an administrator has " +
+    'restored it, or has run `sledyard doctor --repair --rebuild`.',
 );
 
 type WithStatus = KubeObject & { readonly status: { readonly conditions: readonly Condition[] } };
@@ -82,6 +93,8 @@ export interface ReconcileCall<T extends WithStatus> {
 export interface Controller {
   /** Queues every object. */
   resyncObjects?(): void;
+  /** Queues every object as if it had been edited. */
+  reload?(): void;
   /** Queues what only the database knows of. It is called once the database is known to be this fleet's. */
   resyncRecords(): Promise<void>;
 }
@@ -173,6 +186,10 @@ export class KindController<T extends WithStatus> implements Controller {
     this.waitlist.wake(wakeUpKey);
   }
 
+  reload(): void {
+    for (const { metadata } of this.informer.cache.values()) this.edited(this.keyOf(metadata));
+  }
+
   resyncObjects(): void {
     if (!this.definition.storedKeys) return;
     for (const { metadata } of this.informer.cache.values())
@@ -203,6 +220,8 @@ export class KindController<T extends WithStatus> implements Controller {
       const object = this.find(key);
       if (object && error instanceof DatabaseUnavailable)
         this.setConditions(object, { Ready: DATABASE_OUTAGE });
+      if (object && error instanceof DatabaseEmpty)
+        this.setConditions(object, { Ready: DATABASE_EMPTY });
       throw error;
     } finally {
       if (markStored) void Promise.resolve(syncedWhen?.(key)).then(markStored);

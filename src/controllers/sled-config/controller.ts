@@ -8,6 +8,7 @@ import type { InstanceRecord, SledRef } from '../../lifecycle/instance/record.js
 import { agentTargetOf, type SledRecord } from '../../lifecycle/sled/sled.js';
 import type { Store } from '../../store/index.js';
 import { type Changes, vmmsOnlyIn } from '../changes.js';
+import type { DatabaseWatch } from '../recovery/database-watch.js';
 import type { Controller } from '../runtime/controller.js';
 import type { Manager } from '../runtime/manager.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
@@ -18,6 +19,7 @@ interface Deps {
   readonly store: Pick<Store, 'sleds' | 'subnets'>;
   readonly agents: AgentClient;
   readonly changes: Changes;
+  readonly databaseWatch: Pick<DatabaseWatch, 'isBehind'>;
   readonly monitor: Pick<SledMonitor, 'checkNow'>;
   readonly settings: { readonly vxlanPort: number };
 }
@@ -135,6 +137,9 @@ export class SledConfigController implements Controller {
     const above = progress.generation;
     const config = await store.sleds.desiredState(sled.id, { vxlanPort, above });
     if (!config) return;
+    // A database that has forgotten guests would cut them off from their peers.
+    if (await this.deps.databaseWatch.isBehind())
+      throw new Error('the database is older than the fleet');
     progress.sending(config);
     if (sled.reported?.features?.includes(FEATURES.desiredState)) {
       progress.reported(await agents.setConfig(target, config, signal));

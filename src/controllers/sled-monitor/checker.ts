@@ -9,7 +9,7 @@ import {
 import type { VmmReport } from '../../api/vmm.js';
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
 import { holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
-import { DatabaseUnavailable } from '../../store/db/errors.js';
+import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
 import type { Store } from '../../store/index.js';
 import type { Health } from '../../store/sleds/health.js';
 import { isNewer, type ObservationOutcome } from '../../store/vmms/vmms.js';
@@ -261,5 +261,7 @@ export class SledChecker {
 
 function failureKind(error: unknown): string {
   if (error instanceof AgentError) return error.kind;
-  return error instanceof DatabaseUnavailable ? 'database' : 'other';
+  return error instanceof DatabaseUnavailable || error instanceof DatabaseEmpty
+    ? 'database'
+    : 'other';
 }

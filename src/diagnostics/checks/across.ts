@@ -37,6 +37,14 @@ export function checkAcross({ cluster, database, agents }: Evidence): Finding[] 
 
 export function checkFleetId(cluster: ClusterView, audit: Audit): Finding | undefined {
   if (cluster.fleetId === audit.fleetId) return undefined;
+  if (audit.fleetId === undefined) {
+    return breach(
+      undefined,
+      'fleet',
+      `The cluster is of fleet ${cluster.fleetId ?? ''}, but the database is empty. Check --database-url. ` +
+        'If the data is lost, restore a backup, or run with --repair --rebuild.',
+    );
+  }
   const describe = (id: string | undefined): string =>
     id === undefined ? 'has no fleet id' : `is of fleet ${id}`;
   return breach(

@@ -30,6 +30,7 @@ import {
   startGuests,
   stopAndRestart,
 } from './steps-run.js';
+import { rebuild } from './steps-recovery.js';
 import { identifyServer, type Server } from './version.js';
 
 /**
@@ -50,6 +51,7 @@ const STEPS: readonly { name: string; run: (fixture: Fixture) => Promise<void> }
   { name: 'Fence a sled', run: fenceSled },
   { name: 'Discard and keep disks', run: discardDisks },
   { name: 'Audit and repair', run: repair },
+  { name: 'Rebuild a lost database', run: rebuild },
   { name: 'Start and delete a full batch of instances', run: runFullBatch },
   { name: 'Delete everything', run: removeAll },
 ];

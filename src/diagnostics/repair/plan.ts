@@ -23,6 +23,7 @@ import type { Inventories } from '../sources.js';
 import { attachDisks, strayDisks, vanishedDisks } from './disks.js';
 import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
 import { type Copies, currentCopy, isInFlight } from './migrations.js';
+import { misrecordedSegments } from './segments.js';
 
 export type Plan =
   | { readonly kind: 'ready'; readonly repair: Repair }
@@ -66,6 +67,7 @@ export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventori
     obsolete,
     foundDisks: [...attached, ...strayDisks(fleet, rebuilds, attached)],
     vanishedDisks: vanishedDisks(fleet, obsolete),
+    segments: misrecordedSegments(vmms, audit),
     abandonedVmms: [
       ...rebuilds.flatMap((one) =>
         leftOvers(fleet, one, copiesOf.get(one.instance.metadata.uid) ?? []),
@@ -123,6 +125,7 @@ function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined)
     startRequested: !vmm && awaitsStart(instance),
     hardwareVersion: hardwareVersionOf(vmm?.config ?? instance.status),
     lastExit: lastExitOf(instance, vmm),
+    report: vmm?.report,
     vmm: sled && {
       vmmId: vmm.id,
       config: vmm.config,

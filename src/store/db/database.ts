@@ -31,7 +31,7 @@ const MAX_OTHER_ATTEMPTS = 3;
 export class Database implements Session {
   readonly #pool: Pool;
   readonly #options: DatabaseOptions;
-  readonly #prepared = new WeakSet<pg.PoolClient>();
+  #prepared = new WeakSet<pg.PoolClient>();
   // One process's transactions take turns. They are batches over the same few hot rows, so side
   // by side they would mostly abort each other, and the largest would never finish.
   readonly #turn = pLimit(1);
@@ -87,6 +87,11 @@ export class Database implements Session {
         throw error;
       }
     });
+  }
+
+  /** Has `checkConnection` run again on each open connection, before it is next used. */
+  recheckConnections(): void {
+    this.#prepared = new WeakSet();
   }
 
   close(): Promise<void> {

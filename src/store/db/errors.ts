@@ -30,6 +30,9 @@ export class ClientTooSlow extends DatabaseUnavailable {
 /** The database is not the one that this fleet runs on. Nothing in it may be acted upon. */
 export class FleetMismatch extends UserError {}
 
+/** The database has no fleet id: it is new, or its tables were dropped or emptied. */
+export class DatabaseEmpty extends FleetMismatch {}
+
 const OUTAGE_CODES = [
   '08', // The connection failed. PgBouncer gives all of its own errors this class.
   '25006', // A read-only standby.

@@ -1,7 +1,7 @@
 // Writes for `sledyard doctor --repair`. All of a repair is one transaction.
 import { z } from 'zod';
 import type { Instance } from '../../api/instance/instance.js';
-import type { VmmConfig, VmmDisk, VmmExit, VmmInterface } from '../../api/vmm.js';
+import type { VmmConfig, VmmDisk, VmmExit, VmmInterface, VmmReport } from '../../api/vmm.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { inBatches } from '../../util/batch.js';
 import { type Session, sql, type Written } from '../db/sql.js';
@@ -10,7 +10,9 @@ import { intentColumns, joinGroups, leaveGroups } from '../instances/intents.js'
 import { bumpVersions, readVersions } from '../instances/records.js';
 import { deleteInterfaces, writeInterfaces } from '../networks/addresses.js';
 import { type Reservation, writeVmms } from '../scheduling/reservations.js';
+import { recordObservations } from '../vmms/vmms.js';
 import type { AbandonedVmm } from './audit.js';
+import { restoreSegments, type Segment } from './segments.js';
 
 /** An instance's record, made anew from its object and from what the agents have. */
 export interface Rebuild {
@@ -22,6 +24,8 @@ export interface Rebuild {
   readonly lastExit: VmmExit | undefined;
   readonly interfaces: readonly VmmInterface[];
   readonly vmm: Reservation | undefined;
+  /** What its agent says of `vmm`. */
+  readonly report?: VmmReport;
 }
 
 export interface FoundDisk extends VmmDisk {
@@ -41,6 +45,7 @@ export interface Repair {
   readonly vanishedDisks: readonly string[];
   /** VMMs that must not keep running. The operator stops them. */
   readonly abandonedVmms: readonly AbandonedVmm[];
+  readonly segments?: readonly Segment[];
 }
 
 /**
@@ -78,6 +83,8 @@ export async function applyRepair(tx: Session, repair: Repair): Promise<Written>
 
   for (const batch of inBatches(rebuilds)) await rebuild(tx, batch);
   for (const batch of inBatches(repair.foundDisks)) await writeFoundDisks(tx, batch);
+  for (const batch of inBatches(rebuilds)) await writeReports(tx, batch);
+  await restoreSegments(tx, repair.segments ?? []);
   for (const batch of inBatches(repair.abandonedVmms)) await writeAbandonedVmms(tx, batch);
   for (const { recomputeUsage } of doctorHooks(tx)) await recomputeUsage?.();
   return 'written';
@@ -103,12 +110,19 @@ async function rebuild(tx: Session, rebuilds: readonly Rebuild[]): Promise<void>
       interfaces,
     })),
   );
-  // The VMMs are stored as `reserved`. Launching is idempotent, so the launch only fetches their
-  // state. None is a migration target that still waits, and a migration's other VMMs are abandoned.
+  // None is a migration target that still waits, and a migration's other VMMs are abandoned.
   await writeVmms(
     tx,
     rebuilds.flatMap(({ vmm }) => vmm ?? []),
   );
+}
+
+/** Without its report a VMM counts as not yet launched, and would wait for all that a launch needs. */
+async function writeReports(tx: Session, rebuilds: readonly Rebuild[]): Promise<void> {
+  const observations = rebuilds.flatMap(({ vmm, report }) =>
+    vmm && report ? { sled: vmm.sled.name, report } : [],
+  );
+  if (observations.length > 0) await recordObservations(tx, observations);
 }
 
 async function writeAbandonedVmms(
