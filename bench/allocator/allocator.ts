@@ -3,14 +3,12 @@ import { randomUUID } from 'node:crypto';
 import { LATEST_HARDWARE_VERSION } from '../../src/api/hardware.js';
 import { Instance } from '../../src/api/instance/instance.js';
 import { Subnet } from '../../src/api/subnet/subnet.js';
-import { placeAll, type Scheduler } from '../../src/controllers/scheduler/scheduler.js';
+import { type Scheduler, SchedulingQueue } from '../../src/controllers/scheduler/scheduler.js';
 import type { InstanceRecord } from '../../src/lifecycle/instance/record.js';
 import { sledRequestOf } from '../../src/lifecycle/instance/vmm-config.js';
 import { Database } from '../../src/store/db/database.js';
-import { failsAll } from '../../src/store/db/errors.js';
 import { migrate } from '../../src/store/db/migrate.js';
 import { createStore, type Store } from '../../src/store/index.js';
-import { batched } from '../../src/util/batch.js';
 import { instanceSpec } from '../manifests.js';
 import type { Host, Workload } from '../rules.js';
 
@@ -23,7 +21,7 @@ export class Allocator {
 
   private constructor(db: Database) {
     this.store = createStore(db);
-    this.place = batched((requests) => placeAll(this.store.vmms, 'spread', requests), { failsAll });
+    this.place = new SchedulingQueue({ store: this.store.vmms, strategy: 'spread' }).schedule;
   }
 
   static async using<T>(

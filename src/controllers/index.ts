@@ -22,7 +22,7 @@ import { RestoreGuard } from './recovery/restore-guard.js';
 import { Sweeper } from './recovery/sweeper.js';
 import { SyncBarrier } from './runtime/barrier.js';
 import { Manager } from './runtime/manager.js';
-import { createScheduler } from './scheduler/scheduler.js';
+import { schedulingController } from './scheduler/controller.js';
 import { SledConfigController } from './sled-config/controller.js';
 import { SledMonitor } from './sled-monitor/monitor.js';
 import { sledController } from './sled/controller.js';
@@ -68,15 +68,18 @@ export function createControllers(operator: OperatorDeps) {
     changes: new Changes(),
     addressBarrier: new SyncBarrier(),
     placementBarrier: new SyncBarrier(),
+    groupBarrier: new SyncBarrier(),
     instances: manager.informer(KINDS.instance),
     subnets: manager.informer(KINDS.subnet),
     quotas: new QuotaCache(manager.informer(KINDS.instanceQuota)),
   };
   const restoreGuard = new RestoreGuard(shared);
+  const schedulingQueue = schedulingController(shared);
   const services = {
     restoreGuard,
     databaseWatch: new DatabaseWatch({ ...shared, restoreGuard }),
-    schedule: createScheduler(shared),
+    schedulingQueue,
+    schedule: schedulingQueue.schedule,
     restarter: new AutoRestarter(shared),
     userData: manager.add(new UserDataReader(shared)),
     monitor: manager.add(new SledMonitor(shared)),

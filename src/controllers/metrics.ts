@@ -33,6 +33,7 @@ type Labels = Record<string, string>;
 /** Sledyard's own series. They are created once for a process, and outlast terms of leadership. */
 export class Metrics {
   readonly refusals: Counter<'check'>;
+  readonly searches: Counter;
   readonly restarts: Counter<'result'>;
   readonly migrations: Counter<'result'>;
   readonly databaseRetries: Counter<'code'>;
@@ -55,6 +56,7 @@ export class Metrics {
       'Choices that the database refused, by the check that failed.',
       ['check'],
     );
+    this.searches = counter('placement_searches', 'Searches of the fleet for a sled.', []);
     this.restarts = counter('auto_restarts', 'Attempts to restart a failed instance, by result.', [
       'result',
     ]);

@@ -11,7 +11,7 @@ import type {
   Strategy,
   Unplaceable,
 } from './model.js';
-import { matchPools } from './pools.js';
+import { matchPools, PoolMatcher } from './pools.js';
 import { explainQuota } from './quota.js';
 
 /**
@@ -19,19 +19,21 @@ import { explainQuota } from './quota.js';
  *
  * Of the candidates that every hard rule allows, it takes the best tier of the soft groups, then
  * the fewest anti-affinity peers, then the load that the strategy favours, then the first name.
+ * With `among`, it looks only at those sleds, and takes them in that order instead of by load.
  */
 export function choose(
   snapshot: Snapshot,
   request: SledRequest,
   strategy: Strategy,
+  among?: readonly SledLoad[],
 ): Choice | Unplaceable {
   const { groups, missing } = groupsOf(snapshot, request);
   const hopeless = explainLostDisks(snapshot, request) ?? explainMissingGroups(request, missing);
   return (
     hopeless ??
     explainQuota(snapshot, request) ??
-    bestOf(snapshot.ranked(strategy), request, groups) ??
-    explainNoSled(snapshot.sleds, request, groups)
+    bestOf(among ?? snapshot.ranked(strategy), request, groups) ??
+    explainNoSled(among ?? snapshot.sleds, request, groups)
   );
 }
 
@@ -45,13 +47,14 @@ function bestOf(
   const avoid = request.migration?.avoid ?? [];
   const hasAffinePeers = soft.some(({ type, peers }) => type === 'Affinity' && peers.size > 0);
   const ideal = { avoided: -1, tier: hasAffinePeers ? -1 : 0, antiAffinePeers: 0 };
+  const matcher = new PoolMatcher(request);
   let best: { rank: Rank; choice: Choice } | undefined;
   for (const sled of sleds) {
     const { tier, antiAffinePeers } = softGroupRank(sled, soft);
     const rank = { avoided: avoid.indexOf(sled.name), tier, antiAffinePeers };
     // Filter only the sleds that would win, and match pools last, since that costs the most.
     if ((best && !outranks(rank, best.rank)) || !isAllowed(sled, request, groups)) continue;
-    const pools = matchPools(sled.pools, request);
+    const pools = matcher.match(sled.pools);
     if (!pools) continue;
     best = { rank, choice: { kind: 'chosen', sledId: sled.id, pools } };
     if (!outranks(ideal, rank)) break;

@@ -5,7 +5,7 @@ import { banningGroup, describeDomain, isRequiring, unmetRequirement } from './a
 import { failedFilter } from './filters.js';
 import { describeFilterFailure, explainFitErrors } from './fit-error.js';
 import type { Group, SledLoad, SledRequest, Snapshot, Unplaceable } from './model.js';
-import { matchPools } from './pools.js';
+import { PoolMatcher } from './pools.js';
 
 function unplaceable(reason: InstanceReason, message: string): Unplaceable {
   return { kind: 'unplaceable', reason, message };
@@ -88,8 +88,9 @@ export function explainNoSled(
     );
   }
 
+  const matcher = new PoolMatcher(request);
   const hasCandidate = required.some(
-    (sled) => !failedFilter(sled, request, groups) && matchPools(sled.pools, request),
+    (sled) => !failedFilter(sled, request, groups) && matcher.match(sled.pools),
   );
   return unplaceable(
     hasCandidate ? InstanceReason.NoSledFits : InstanceReason.RequiredSledUnavailable,

@@ -1,4 +1,5 @@
 import { chunks } from './collections.js';
+import { Turns } from './turns.js';
 
 export const MAX_BATCH_ITEMS = 512;
 
@@ -6,10 +7,12 @@ export function inBatches<T>(items: readonly T[]): T[][] {
   return chunks(items, MAX_BATCH_ITEMS);
 }
 
-export interface BatchOptions {
+export interface BatchOptions<Item = unknown> {
   /** Whether an error concerns every member alike, so that splitting the batch would not help. */
   readonly failsAll: (error: unknown, batchSize: number) => boolean;
   readonly maxSize?: number;
+  /** Whose item it is, such as a namespace. When more wait than fit a batch, the owners take turns. */
+  readonly ownerOf?: (item: Item) => string;
 }
 
 interface Waiter<Item, Result> {
@@ -27,9 +30,9 @@ interface Waiter<Item, Result> {
  */
 export function batched<Item, Result>(
   run: (items: Item[]) => Promise<Result[]>,
-  { failsAll, maxSize = MAX_BATCH_ITEMS }: BatchOptions,
+  { failsAll, maxSize = MAX_BATCH_ITEMS, ownerOf }: BatchOptions<Item>,
 ): (item: Item) => Promise<Result> {
-  const waiting: Waiter<Item, Result>[] = [];
+  const waiting = new Turns<Waiter<Item, Result>>();
   let draining = false;
 
   async function settle(batch: Waiter<Item, Result>[]): Promise<void> {
@@ -47,8 +50,8 @@ export function batched<Item, Result>(
   }
 
   async function drain(): Promise<void> {
-    while (waiting.length > 0) {
-      const batch = waiting.splice(0, maxSize);
+    while (!waiting.isEmpty) {
+      const batch = waiting.take(maxSize);
       // Items that were answered before the error keep their answers.
       await settle(batch).catch((error: unknown) => batch.forEach(({ reject }) => reject(error)));
     }
@@ -57,7 +60,7 @@ export function batched<Item, Result>(
 
   return (item) =>
     new Promise((resolve, reject) => {
-      waiting.push({ item, resolve, reject });
+      waiting.push(ownerOf?.(item) ?? '', { item, resolve, reject });
       if (draining) return;
       draining = true;
       setImmediate(() => void drain());

@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
-import { placeAll } from '../../src/controllers/scheduler/scheduler.js';
 import { oneMoreFailure } from '../../src/lifecycle/instance/migration.js';
 import { sledRequestToMigrate } from '../../src/lifecycle/instance/vmm-config.js';
 import { sql } from '../../src/store/db/sql.js';
+import { placeAll } from '../support/place.js';
 import { edited, type StoreHarness, useStores } from '../support/store.js';
 
 const { ours, theirs } = useStores();

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import type { InstanceQuotaSpec } from '../../src/api/instance-quota/instance-quota.js';
 import type { Instance } from '../../src/api/instance/instance.js';
-import { placeAll } from '../../src/controllers/scheduler/scheduler.js';
 import { sledRequestToMigrate } from '../../src/lifecycle/instance/vmm-config.js';
 import { quotaOf } from '../../src/placement/quota.js';
+import { placeAll } from '../support/place.js';
 import { edited, type StoreHarness, useStores } from '../support/store.js';
 
 const { ours, theirs } = useStores();
@@ -172,7 +172,7 @@ describe('in a race', () => {
   async function placeInterrupted(instances: Instance[], meanwhile: () => Promise<unknown>) {
     let interruption: Promise<unknown> | undefined;
     const ledger: Parameters<typeof placeAll>[0] = {
-      snapshot: ours.store.vmms.snapshot,
+      ...ours.store.vmms,
       async reserve(batch) {
         await (interruption ??= meanwhile());
         return ours.store.vmms.reserve(batch);

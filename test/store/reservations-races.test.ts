@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
-import { placeAll } from '../../src/controllers/scheduler/scheduler.js';
+import { placeAll } from '../support/place.js';
 import { edited, useStores } from '../support/store.js';
 
 const { ours, theirs } = useStores();
@@ -11,7 +11,7 @@ async function placeInterrupted(instances: Instance[], meanwhile: () => Promise<
   const written: { sledId: string; pools: string[] }[] = [];
   const refusals: string[] = [];
   const ledger: Parameters<typeof placeAll>[0] = {
-    snapshot: ours.store.vmms.snapshot,
+    ...ours.store.vmms,
     async reserve(batch) {
       if (written.length === 0) await meanwhile();
       written.push(

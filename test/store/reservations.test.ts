@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { placeAll } from '../../src/controllers/scheduler/scheduler.js';
+import { SchedulingQueue } from '../../src/controllers/scheduler/scheduler.js';
 import { startDatabaseProxy } from '../support/database-proxy.js';
+import { placeAll } from '../support/place.js';
 import { edited, StoreHarness, useStores } from '../support/store.js';
 
 const { ours } = useStores();
@@ -84,7 +85,7 @@ test('a failure in a later round does not hide what an earlier one reserved', as
   await ours.addSled('a', { cpus: 2 });
   const [rival, ...instances] = await ours.addInstances(3);
   const requests = await Promise.all(instances.map((instance) => ours.request(instance)));
-  const { snapshot, reserve } = ours.store.vmms;
+  const { snapshot } = ours.store.vmms;
   let rounds = 0;
   const racedThenFailing: typeof snapshot = async (requests) => {
     if (++rounds > 1) throw new Error('the second round fails');
@@ -93,9 +94,11 @@ test('a failure in a later round does not hide what an earlier one reserved', as
     return seen;
   };
 
-  expect(await placeAll({ snapshot: racedThenFailing, reserve }, 'spread', requests)).toEqual([
-    reserved,
-    { kind: 'stale' },
+  const store = { ...ours.store.vmms, snapshot: racedThenFailing };
+  const { schedule } = new SchedulingQueue({ store, strategy: 'spread' });
+  expect(await Promise.allSettled(requests.map(schedule))).toMatchObject([
+    { value: reserved },
+    { reason: new Error('the second round fails') },
   ]);
   await ours.expectBalanced();
 });

@@ -9,7 +9,7 @@ import { Instance, type InstanceSpec } from '../../src/api/instance/instance.js'
 import { FAMILIES, parseAddress } from '../../src/api/schema/address.js';
 import { Subnet, type SubnetSpec } from '../../src/api/subnet/subnet.js';
 import type { Capacity } from '../../src/api/vmm.js';
-import { placeAll, type PlacementRequest } from '../../src/controllers/scheduler/scheduler.js';
+import type { PlacementRequest } from '../../src/controllers/scheduler/scheduler.js';
 import { sizeOf } from '../../src/ipam/free-ranges.js';
 import type { WantedInterface } from '../../src/ipam/interfaces.js';
 import { usableRanges } from '../../src/ipam/layout.js';
@@ -21,6 +21,7 @@ import { DROP_ALL } from '../../src/store/db/migrations.js';
 import { type Session, sql, type Statement } from '../../src/store/db/sql.js';
 import { createStore, type Store } from '../../src/store/index.js';
 import { createTestDatabase, type TestDatabase } from './database.js';
+import { placeAll } from './place.js';
 
 type Given<T extends z.ZodType> = Partial<z.input<T>>;
 

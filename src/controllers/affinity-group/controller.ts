@@ -22,7 +22,7 @@ interface Deps {
   readonly manager: Manager;
   readonly store: Pick<Store, 'groups'>;
   readonly changes: Changes;
-  readonly placementBarrier: SyncBarrier;
+  readonly groupBarrier: SyncBarrier;
 }
 
 export function affinityGroupController(deps: Deps): Controller {
@@ -31,7 +31,7 @@ export function affinityGroupController(deps: Deps): Controller {
     kind: KINDS.affinityGroup,
     key: 'name',
     concurrency: 32,
-    barrier: deps.placementBarrier,
+    barrier: deps.groupBarrier,
     events: eventsOnConditions(['Satisfied']),
     storedKeys: async () =>
       (await store.groups.list()).map(({ namespace, name }) => groupKey(namespace, name)),

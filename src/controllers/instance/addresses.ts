@@ -19,7 +19,11 @@ export async function allocateAddresses(scope: Scope, spec: InstanceSpec): Promi
   if (guard.kind !== 'done') return withoutAddresses(guard);
   if (record.nextInterfaces && !needsNextInterfaces(spec, record)) return giveBack(scope);
 
-  await deps.addressBarrier.wait();
+  await deps.addressBarrier.waitFor(
+    spec.networkInterfaces.flatMap(
+      ({ subnet }) => deps.subnets.cache.byName(record.namespace, subnet)?.metadata.uid ?? [],
+    ),
+  );
   const on = spec.networkInterfaces.map(({ subnet }) => WakeUp.subnet(record.namespace, subnet));
   const addresses = checkGrants(scope, spec);
   if (addresses) return wait({ on, blockers: { addresses } });

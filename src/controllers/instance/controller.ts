@@ -66,7 +66,10 @@ export function instanceController(deps: InstanceDeps): KindController<Instance>
       return instance ? withStatus(scope, instance, result) : result;
     },
 
-    afterReconcile: (uid, error) => history.publish(uid, error),
+    afterReconcile(uid, error) {
+      deps.schedulingQueue.reconciled(uid, error !== undefined);
+      return history.publish(uid, error);
+    },
   });
 }
 

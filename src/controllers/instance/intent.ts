@@ -9,8 +9,10 @@ export async function recordIntent(
   instance: Instance,
   signal: AbortSignal,
 ): Promise<StepResult> {
+  const arrival = instances.cache.firstVersion(instance.metadata.uid);
   const outcome = await store.instances.recordIntent({
     instance,
+    arrival,
     aliveAt: BigInt(instance.metadata.resourceVersion),
   });
   if (outcome.kind !== 'unproven') return REREAD;
@@ -21,6 +23,7 @@ export async function recordIntent(
   const now = BigInt(resourceVersion);
   await store.instances.recordIntent({
     instance,
+    arrival,
     aliveAt: now > outcome.watermark ? now : outcome.watermark,
   });
   return REREAD;

@@ -18,7 +18,7 @@ import type { SyncBarrier } from '../runtime/barrier.js';
 import type { Informer } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
 import { DONE, REREAD, type Result, type Wait, wait } from '../runtime/result.js';
-import type { Scheduler } from '../scheduler/scheduler.js';
+import type { Scheduler, SchedulingQueue } from '../scheduler/scheduler.js';
 import type { SledConfigController } from '../sled-config/controller.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
 import type { AutoRestarter } from './auto-restart.js';
@@ -38,6 +38,7 @@ export interface InstanceDeps {
   readonly addressBarrier: SyncBarrier;
   readonly restoreGuard: RestoreGuard;
   readonly schedule: Scheduler;
+  readonly schedulingQueue: Pick<SchedulingQueue, 'woken' | 'reconciled'>;
   readonly restarter: AutoRestarter;
   readonly monitor: Pick<SledMonitor, 'checkNow'>;
   readonly sledConfigs: Pick<SledConfigController, 'awaitedBy' | 'failureOf'>;
@@ -63,7 +64,7 @@ export type StepResult = Result<Blockers>;
 
 /** The keys that an instance can wait on. */
 export const WakeUp = {
-  /** Anything that placement reads: capacity, sleds, groups and their members. */
+  /** A change of any Sled. Freed room does not wake this key: the scheduler wakes those that it fits. */
   capacity: 'capacity',
   subnet: (namespace: string, name: string) => `subnet/${namespace}/${name}`,
   sledConfig: (sled: string) => `sled-config/${sled}`,

@@ -1,22 +1,20 @@
 // Everything that queues or wakes an instance, besides a change of its own object.
-import { isDeepStrictEqual } from 'node:util';
 import type { Instance } from '../../api/instance/instance.js';
 import { conditionOf } from '../../api/schema/conditions.js';
 import { holdingsOf, without } from '../../ipam/interfaces.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { DatabaseUnavailable } from '../../store/db/errors.js';
-import { type Changes, vmmsOnlyIn } from '../changes.js';
+import type { Changes } from '../changes.js';
 import type { KindController } from '../runtime/controller.js';
 import { type InstanceDeps, WakeUp } from './scope.js';
 
 export function watchForInstances(
-  { changes, store, subnets, restoreGuard, userData }: InstanceDeps,
+  { changes, store, subnets, restoreGuard, schedulingQueue, userData }: InstanceDeps,
   instances: KindController<Instance>,
 ): void {
   const { queue, informer } = instances;
   changes.vmmObserved.subscribe((uid) => queue.add(uid));
-  changes.group.subscribe(() => instances.wake(WakeUp.capacity));
-  changes.quota.subscribe(() => instances.wake(WakeUp.capacity));
+  schedulingQueue.woken.subscribe((uid) => queue.add(uid));
   changes.sledConfig.subscribe((name) => instances.wake(WakeUp.sledConfig(name)));
   userData.changed.subscribe((key) => instances.wake(key));
   changes.sled.subscribe(async ({ id, name }) => {
@@ -37,7 +35,6 @@ export function watchForInstances(
 
   changes.instanceRecord.subscribe(({ before, after }) => {
     if (!before) return;
-    if (freesCapacity(before, after)) instances.wake(WakeUp.capacity);
     for (const { subnet } of without(holdingsOf(before), after ? holdingsOf(after) : []))
       instances.wake(WakeUp.subnet(before.namespace, subnet));
   });
@@ -50,15 +47,6 @@ export function watchForInstances(
       if (conditionOf(instance, 'Ready')?.status !== 'True')
         queue.addBackground(instance.metadata.uid);
   });
-}
-
-function freesCapacity(before: InstanceRecord, after: InstanceRecord | undefined): boolean {
-  const { vmm, incoming, groups, disks } = before;
-  if (disks.length > (after?.disks.length ?? 0)) return true;
-  if (vmmsOnlyIn(before, after).length > 0) return true;
-  // The end of a migration frees a domain, and lets the source's next migration begin.
-  if (incoming && incoming.id !== after?.incoming?.id) return true;
-  return vmm !== undefined && !isDeepStrictEqual(groups.toSorted(), after?.groups.toSorted());
 }
 
 /**

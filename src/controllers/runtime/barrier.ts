@@ -9,7 +9,9 @@ const MAX_WAIT_MS = 30_000;
  * the same burst are still being stored, so that one broken object cannot hold up all allocation.
  */
 export class SyncBarrier {
-  private readonly pending = new Set<Promise<void>>();
+  /** The latest edit of each key. Earlier ones are stored before it. */
+  private readonly pending = new Map<string, Promise<void>>();
+  private everything: Promise<unknown> | undefined;
   private readonly unclaimed = new Map<string, () => void>();
   private lastStored = { storedAt: -Infinity, seenAt: -Infinity };
 
@@ -30,8 +32,11 @@ export class SyncBarrier {
         this.lastStored = { storedAt: performance.now(), seenAt };
         resolve();
       });
-    }).then(() => void this.pending.delete(edit));
-    this.pending.add(edit);
+    }).then(() => {
+      if (this.pending.get(key) === edit) this.pending.delete(key);
+    });
+    this.pending.set(key, edit);
+    this.everything = undefined;
   }
 
   /** Called as a reconcile begins. The reconcile calls the returned function once the edit is stored. */
@@ -43,6 +48,11 @@ export class SyncBarrier {
 
   /** Resolves once the edits that have been added so far are stored. */
   async wait(): Promise<void> {
-    if (this.pending.size > 0) await Promise.all(this.pending);
+    if (this.pending.size > 0) await (this.everything ??= Promise.all(this.pending.values()));
+  }
+
+  /** As `wait`, for the edits of these keys alone. Use it for tenants' objects, which must not hold up others. */
+  async waitFor(keys: readonly string[]): Promise<void> {
+    for (const edit of keys.map((key) => this.pending.get(key))) await edit;
   }
 }

@@ -32,6 +32,7 @@ export class WatchCache<T extends KubeObject> {
   private markSynced = (): void => undefined;
   private readonly objects = new Map<string, T>();
   private readonly named = new Map<string, T>();
+  private readonly firstVersions = new Map<string, string>();
   private readonly handlers: ChangeHandler<T>[] = [];
   private readonly expectations = new Map<string, (next: T) => boolean>();
   private readonly log: Logger;
@@ -65,6 +66,11 @@ export class WatchCache<T extends KubeObject> {
 
   byName(namespace: string | undefined, name: string): T | undefined {
     return this.named.get(nameKey({ namespace, name }));
+  }
+
+  /** The version at which the object was first seen: that of its creation, if the watch brought it. */
+  firstVersion(uid: string): string | undefined {
+    return this.firstVersions.get(uid);
   }
 
   values(): IterableIterator<T> {
@@ -176,6 +182,7 @@ export class WatchCache<T extends KubeObject> {
     const previous = this.objects.get(uid);
     const isOurWrite = this.expectations.get(uid);
     this.expectations.delete(uid);
+    if (!previous) this.firstVersions.set(uid, object.metadata.resourceVersion);
     this.store(object);
     if (previous && isOurWrite && !wasEdited(object, previous) && isOurWrite(object)) return;
     this.notify(object, previous);
@@ -190,6 +197,7 @@ export class WatchCache<T extends KubeObject> {
     const previous = this.objects.get(uid);
     if (!previous) return;
     this.objects.delete(uid);
+    this.firstVersions.delete(uid);
     this.named.delete(nameKey(previous.metadata));
     this.notify(undefined, previous);
   }

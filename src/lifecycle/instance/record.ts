@@ -83,6 +83,8 @@ export const InstanceRecord = z.object({
   id: z.string(),
   namespace: z.string(),
   name: z.string(),
+  /** The first resource version at which the object was seen. It orders instances of one second. */
+  arrival: z.number().optional(),
   /** Grows with every change to the record. */
   version: z.number(),
   /** The object's generation from which the intent was taken. */

@@ -221,6 +221,9 @@ export const MIGRATIONS: readonly Statement[] = [
   )`,
   sql`CREATE INDEX IF NOT EXISTS instances_by_namespace ON instances (namespace)`,
   sql`CREATE INDEX IF NOT EXISTS disks_by_namespace ON disks (split_part(owner, '/', 1))`,
+
+  // The first resource version at which the object was seen. It orders instances of one second.
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS arrival INT8`,
 ];
 
 /**

@@ -11,6 +11,8 @@ export interface Intent {
   readonly instance: Instance;
   /** A resource version at which the instance is known to have existed, not being deleted. */
   readonly aliveAt: bigint;
+  /** The first resource version at which it was seen, if that is not the one that it has now. */
+  readonly arrival?: string;
 }
 
 const WatermarkRow = z.object({ watermark: z.coerce.bigint() });
@@ -50,17 +52,18 @@ export async function recordIntents(
     sql`
     INSERT INTO instances
       (id, namespace, name, generation, intent, restart_generation, version, start_requested,
-        hardware_version, restarted_at)
+        hardware_version, restarted_at, arrival)
     SELECT w.id, w.namespace, w.name, w.generation, w.intent, w.restart_generation, 1, true,
-      w.hardware_version, w.restarted_at
+      w.hardware_version, w.restarted_at, w.arrival
     FROM unnest(
       ${own.ids}::UUID[], ${own.namespaces}::TEXT[], ${own.names}::TEXT[],
       ${own.generations}::INT8[], ${own.intents}::TEXT[], ${own.restartGenerations}::INT8[],
       ${objects.map(({ spec }) => spec.hardwareVersion ?? LATEST_HARDWARE_VERSION)}::INT4[],
       ${own.restartedAts}::TEXT[],
+      ${batch.map(({ arrival, instance }) => arrival ?? instance.metadata.resourceVersion)}::INT8[],
       ${batch.map(({ aliveAt }) => aliveAt >= watermark)}::BOOL[]
     ) AS w (id, namespace, name, generation, intent, restart_generation, hardware_version,
-      restarted_at, proven)
+      restarted_at, arrival, proven)
     WHERE w.proven OR EXISTS (SELECT 1 FROM instances AS i WHERE i.id = w.id)
     ON CONFLICT (id) DO UPDATE SET
       version = instances.version + 1,

@@ -39,7 +39,7 @@ export async function readRecords(
     Part,
     sql`
     SELECT 'instance' AS kind, i.id AS "of", jsonb_strip_nulls(jsonb_build_object(
-      'id', i.id, 'namespace', i.namespace, 'name', i.name, 'version', i.version,
+      'id', i.id, 'arrival', i.arrival, 'namespace', i.namespace, 'name', i.name, 'version', i.version,
       'generation', i.generation, 'intent', i.intent, 'startRequested', i.start_requested,
       'restarts', i.restarts, 'lastRestart', i.last_restart, 'lastExit', i.last_exit,
       'failedMoves', i.failed_moves, 'hardwareVersion', i.hardware_version)) AS "row"

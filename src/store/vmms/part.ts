@@ -3,11 +3,12 @@ import { storePart } from '../db/part.js';
 import { reserve } from '../scheduling/reservations.js';
 import { readSnapshot } from '../scheduling/snapshot.js';
 import { areAbandoned, forgetAbandonedVmms } from './abandoned.js';
-import { endMigrations } from './live-migrations.js';
+import { countMigrations, endMigrations } from './live-migrations.js';
 import { recordObservations, releaseVmms } from './vmms.js';
 
 export const vmmStore = storePart(({ read, write, writeAll, query, transact }) => ({
   snapshot: query((db, requests: readonly SledRequest[]) => readSnapshot(db, requests)),
+  migrationsFrom: query(countMigrations),
   reserve: transact(reserve),
   recordObservation: write(recordObservations),
   release: write(releaseVmms),

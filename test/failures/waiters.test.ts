@@ -1,0 +1,111 @@
+// The scheduling queue in a whole operator. Nothing here is left to a sweep.
+import { describe, expect, it } from 'vitest';
+import { group } from '../support/fleet.js';
+import { saying } from './migrating.js';
+import { NEVER_MS, type StagedOperator, startOperator } from './operator.js';
+import { newScene, type Scene, useFleet } from './scene.js';
+import { pause } from './staging.js';
+import { eventually } from './wait.js';
+
+const fleet = useFleet();
+const start = () => startOperator(fleet, { sweepInterval: NEVER_MS });
+const namesOf = (prefix: string, count: number) =>
+  Array.from({ length: count }, (_, n) => `${prefix}-${count - n}`);
+const reconciles = (operator: StagedOperator) =>
+  operator.metric('controller_runtime_reconcile_total', { controller: 'instance' });
+const stop = (scene: Scene, name: string) => scene.edit(name, { runState: 'Stopped' });
+
+/** A sled of one CPU, which the instance `vm` takes. */
+async function fullSled() {
+  const scene = await newScene(fleet);
+  const sled = scene.sledObject(scene.sled, { capacity: { cpus: 1 } });
+  await scene.create(sled, scene.instanceObject('vm', { cpus: 1 }));
+  await scene.running('vm');
+  async function addWaiters(names: string[], spec: object = {}) {
+    await scene.create(...names.map((name) => scene.instanceObject(name, { cpus: 1, ...spec })));
+    for (const name of names)
+      await scene.until('instance', name, { Placed: { status: 'False' }, state: 'Pending' });
+  }
+  return { ...scene, addWaiters };
+}
+
+describe('waiters', () => {
+  it('are served by age, through labels, edits and a restart of the operator', async () => {
+    const first = await start();
+    const scene = await fullSled();
+    const names = namesOf('waiter', 12);
+    await scene.addWaiters(names);
+    for (const name of names.slice(0, 6).toReversed()) {
+      await scene.patch('instance', name, { metadata: { labels: { touched: 'yes' } } });
+      await scene.edit(name, { memory: '512Mi' });
+    }
+    await first.stop();
+    const second = await start();
+    await eventually(async () => expect(await reconciles(second)).toBeGreaterThan(names.length));
+    await second.idles();
+
+    let holder = 'vm';
+    for (const name of names) {
+      await stop(scene, holder);
+      await scene.running(name);
+      holder = name;
+    }
+  });
+
+  it('are not reconciled for room that they cannot use', async () => {
+    const operator = await start();
+    const scene = await fullSled();
+    await scene.addWaiters(namesOf('huge', 100), { cpus: 2 });
+    await scene.addWaiters(['small']);
+    await operator.idles();
+
+    const before = await reconciles(operator);
+    await stop(scene, 'vm');
+    await scene.running('small');
+    await operator.idles();
+    expect((await reconciles(operator)) - before).toBeLessThan(20);
+  });
+
+  it('leave freed room to the next, if a check before their start has come to fail', async () => {
+    const operator = await start();
+    const scene = await fullSled();
+    await scene.addWaiters(['first', 'second']);
+    const held = pause('before', operator.store.vmms, 'release');
+    await stop(scene, 'vm');
+    await held.reached();
+    await scene.edit('first', { cloudInit: { secretRef: { name: 'missing', key: 'user-data' } } });
+    await scene.until('instance', 'first', { Ready: { reason: 'UserDataUnavailable' } });
+    held.resume();
+    await scene.running('second');
+  });
+
+  it('say at once what has changed about why they wait', async () => {
+    await start();
+    const scene = await fullSled();
+    await scene.addWaiters(['member'], { affinityGroups: ['web'] });
+    await scene.create(group('web', { type: 'AntiAffinity', policy: 'Fail' }));
+    await scene.until('instance', 'member', { Placed: saying('NoSledFits', 'lacks CPUs') });
+    await scene.patch('sled', scene.sled, { spec: { policy: 'NoProvision' } });
+    await scene.until('instance', 'member', { Placed: saying('NoSledFits', 'NoProvision') });
+  });
+});
+
+it('a drain costs a few reconciles for each guest, however many are queued', async () => {
+  const operator = await start();
+  const scene = await newScene(fleet);
+  const names = namesOf('guest', 40);
+  const roomy = (name: string) => scene.sledObject(name, { capacity: { cpus: 64, memory: '1Ti' } });
+  await scene.create(
+    roomy(scene.sled),
+    ...names.map((one) => scene.instanceObject(one, { cpus: 1 })),
+  );
+  for (const name of names) await scene.running(name);
+  await scene.create(roomy(scene.spare));
+  await scene.until('sled', scene.spare, { Ready: { status: 'True' } });
+  await operator.idles();
+
+  const before = await reconciles(operator);
+  await scene.patch('sled', scene.sled, { spec: { policy: 'Draining' } });
+  await scene.until('sled', scene.sled, { Drained: { status: 'True' } });
+  expect((await reconciles(operator)) - before).toBeLessThan(10 * names.length);
+});
