@@ -113,7 +113,8 @@ spec:
                     - Stopped
                 restartGeneration:
                   default: 0
-                  description: Change it to restart now, or to start after a failure or a shutdown by the guest.
+                  description: Change it to restart, or to start after a failure or a shutdown by the guest. A running
+                    guest is stopped only once its next start is sure of all that it needs.
                   type: integer
                   minimum: 0
                   maximum: 9007199254740991
@@ -318,7 +319,8 @@ spec:
                             messageExpression: "string(self).matches(r'^[1-9][0-9]{0,5}$') ? \"must be from 1Mi to 1Pi, and a
                               number with no unit counts bytes: write %sMi or %sGi\".format([self,
                               self]) : 'must be from 1Mi to 1Pi'"
-                        description: The size, such as 20Gi, rounded up to a MiB. It can grow, but never shrink.
+                        description: The size, such as 20Gi, rounded up to a MiB. Once the disk exists, it can grow but
+                          never shrink.
                       class:
                         default: Local
                         description: Where the data lives. A Local disk is on a pool of one sled, and pins the instance
@@ -373,7 +375,7 @@ spec:
                 discardDisks:
                   default: []
                   description: Disks whose data may be destroyed. An edit that removes or renames a disk is refused
-                    unless this names it.
+                    unless this names it. An entry that is older than its disk does not count.
                   maxItems: 64
                   type: array
                   items:
@@ -531,38 +533,6 @@ spec:
                     self.disks.exists(disk, disk.name == item.name)))[0].name])'
                   fieldPath: .disks
                   reason: FieldValueForbidden
-                - rule: oldSelf.disks.all(item, self.disks.all(disk, (!(disk.name == item.name &&
-                    string(disk.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')
-                    &&
-                    string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$'))
-                    || !quantity(string(disk.size)).isLessThan(quantity(string(item.size))))))
-                  message: "a disk cannot shrink: keep its size, or replace it with a disk of another name"
-                  messageExpression: "\"disk %s cannot shrink: keep its size at %s or more, or replace it with a disk
-                    of another name\".format([oldSelf.disks.filter(item, !(self.disks.all(disk,
-                    (!(disk.name == item.name &&
-                    string(disk.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE\
-                    ])?$') &&
-                    string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE\
-                    ])?$')) ||
-                    !quantity(string(disk.size)).isLessThan(quantity(string(item.size)))))))[0].nam\
-                    e, oldSelf.disks.filter(item, !(self.disks.all(disk, (!(disk.name == item.name
-                    &&
-                    string(disk.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE\
-                    ])?$') &&
-                    string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE\
-                    ])?$')) ||
-                    !quantity(string(disk.size)).isLessThan(quantity(string(item.size)))))))[0].siz\
-                    e])"
-                  fieldPath: .disks
-                  reason: FieldValueForbidden
-                - rule: oldSelf.disks.all(item, self.disks.all(disk, (!(disk.name == item.name) || disk.class ==
-                    item.class)))
-                  message: "a disk cannot change its class: replace it with a disk of another name"
-                  messageExpression: '"disk %s cannot change its class: replace it with a disk of another
-                    name".format([oldSelf.disks.filter(item, !(self.disks.all(disk, (!(disk.name ==
-                    item.name) || disk.class == item.class))))[0].name])'
-                  fieldPath: .disks
-                  reason: FieldValueForbidden
             status:
               description: What the operator last saw. Editing it changes nothing else.
               default:
@@ -716,6 +686,11 @@ spec:
                   required:
                     - reason
                     - message
+                uid:
+                  description: The metadata.uid of the object that this status was written for. The operator
+                    disregards a status that was copied from another object.
+                  type: string
+                  maxLength: 64
                 recordVersion:
                   description: The version of the database record that this status was built from. The operator uses
                     it to detect a database that was restored from an older backup.
@@ -731,8 +706,10 @@ spec:
                     agent answers (absent while it is on no sled). Moving: the instance is migrating
                     to another sled; if False, the reason says why it is not (absent unless its sled
                     is draining). RestartRequired: an edit waits for the next start (absent
-                    otherwise). Stalled: the instance will make no progress until someone acts
-                    (absent otherwise, as while it waits for capacity)."
+                    otherwise). SpecIgnored: part of the spec will not apply, even at the next
+                    start; the message says how to get it (absent otherwise). Stalled: the instance
+                    will make no progress until someone acts (absent otherwise, as while it waits
+                    for capacity)."
                   maxItems: 16
                   type: array
                   items:
@@ -782,3 +759,39 @@ spec:
               fieldPath: .spec
               reason: FieldValueRequired
               message: "add a spec, such as {cpus: 2, memory: 4Gi}"
+            - message: "a disk that exists cannot shrink: keep its size, or replace it with a disk of another
+                name"
+              messageExpression: "\"disk %s cannot shrink: keep its size at %s or more, or replace it with a disk
+                of another name\".format([self.spec.disks.filter(item, !(item in oldSelf.spec.disks
+                ||
+                (!(string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]\
+                )?$')) || [quantity(string(item.size)).add(quantity('1Mi'))].all(limit,
+                oldSelf.status.disks.all(made, (!(made.name == item.name) ||
+                (!(made.size.matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')) ||
+                limit.isGreaterThan(quantity(made.size)))))))))[0].name,
+                [self.spec.disks.filter(item, !(item in oldSelf.spec.disks ||
+                (!(string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE]\
+                )?$')) || [quantity(string(item.size)).add(quantity('1Mi'))].all(limit,
+                oldSelf.status.disks.all(made, (!(made.name == item.name) ||
+                (!(made.size.matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')) ||
+                limit.isGreaterThan(quantity(made.size)))))))))[0]].map(disk,
+                oldSelf.status.disks.filter(made, made.name == disk.name)[0])[0].size])"
+              rule: (!(has(self.spec) && has(oldSelf.status.disks)) || self.spec.disks.all(item, item in
+                oldSelf.spec.disks ||
+                (!(string(item.size).matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$'))
+                || [quantity(string(item.size)).add(quantity('1Mi'))].all(limit,
+                oldSelf.status.disks.all(made, (!(made.name == item.name) ||
+                (!(made.size.matches(r'^[+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[kMGTPE])?$')) ||
+                limit.isGreaterThan(quantity(made.size)))))))))
+              fieldPath: .spec.disks
+              reason: FieldValueForbidden
+            - message: "a disk that exists cannot change its class: replace it with a disk of another name"
+              messageExpression: "\"disk %s cannot change its class: replace it with a disk of another
+                name\".format([self.spec.disks.filter(item, !(item in oldSelf.spec.disks ||
+                oldSelf.status.disks.all(made, (!(made.name == item.name) || (item.class ==
+                'Shared') == has(made.sharedStore)))))[0].name])"
+              rule: (!(has(self.spec) && has(oldSelf.status.disks)) || self.spec.disks.all(item, item in
+                oldSelf.spec.disks || oldSelf.status.disks.all(made, (!(made.name == item.name) ||
+                (item.class == 'Shared') == has(made.sharedStore)))))
+              fieldPath: .spec.disks
+              reason: FieldValueForbidden

@@ -39,12 +39,15 @@ export function objectSchema(kind: Kind): JsonSchema {
       },
     },
     // `required` would refuse a missing spec too, but could not say what to write.
-    ...rules({
-      rule: 'has(self.spec)',
-      fieldPath: '.spec',
-      reason: 'FieldValueRequired',
-      message: `add a spec, such as {${example.join(', ')}}`,
-    }),
+    ...rules(
+      {
+        rule: 'has(self.spec)',
+        fieldPath: '.spec',
+        reason: 'FieldValueRequired',
+        message: `add a spec, such as {${example.join(', ')}}`,
+      },
+      ...(kind.rules ?? []),
+    ),
   };
 }
 

@@ -15,6 +15,7 @@ import { AutoRestarter } from './instance/auto-restart.js';
 import { instanceController } from './instance/controller.js';
 import { QuotaCache } from './instance-quota/cache.js';
 import { instanceQuotaController } from './instance-quota/controller.js';
+import { Preparations } from './instance/preparations.js';
 import { UserDataReader } from './instance/user-data.js';
 import type { Metrics } from './metrics.js';
 import { DatabaseWatch } from './recovery/database-watch.js';
@@ -23,6 +24,7 @@ import { Sweeper } from './recovery/sweeper.js';
 import { SyncBarrier } from './runtime/barrier.js';
 import { Manager } from './runtime/manager.js';
 import { schedulingController } from './scheduler/controller.js';
+import { createDryRun } from './scheduler/dry-run.js';
 import { SledConfigController } from './sled-config/controller.js';
 import { SledMonitor } from './sled-monitor/monitor.js';
 import { sledController } from './sled/controller.js';
@@ -80,6 +82,8 @@ export function createControllers(operator: OperatorDeps) {
     databaseWatch: new DatabaseWatch({ ...shared, restoreGuard }),
     schedulingQueue,
     schedule: schedulingQueue.schedule,
+    dryRun: createDryRun(shared),
+    preparations: new Preparations(),
     restarter: new AutoRestarter(shared),
     userData: manager.add(new UserDataReader(shared)),
     monitor: manager.add(new SledMonitor(shared)),

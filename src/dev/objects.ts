@@ -14,7 +14,7 @@ const sledListSchema = z.object({
 });
 
 /** The rest of the spec is not read, so a fleet resumes even if this release cannot parse it. */
-const ListedInstance = Instance.omit({ spec: true });
+const ListedInstance = Instance.in.omit({ spec: true });
 type ListedInstance = z.infer<typeof ListedInstance>;
 
 export interface Examples {

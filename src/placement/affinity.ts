@@ -6,12 +6,12 @@
 import { type Group, groupKey, type SledLoad, type SledRequest, type Snapshot } from './model.js';
 
 /**
- * The request's groups that exist, and the names of those that do not. A migrating instance's own
- * reservation is left out of the counts.
+ * The request's groups that exist, and the names of those that do not. The instance's own
+ * reservation or hold is left out of the counts.
  */
 export function groupsOf(
   snapshot: Snapshot,
-  request: Pick<SledRequest, 'namespace' | 'groups' | 'migration'>,
+  request: Pick<SledRequest, 'namespace' | 'groups' | 'migration' | 'own'>,
 ): { groups: Group[]; missing: string[] } {
   const groups: Group[] = [];
   const missing: string[] = [];
@@ -20,8 +20,8 @@ export function groupsOf(
     if (group) groups.push(group);
     else missing.push(name);
   }
-  const source =
-    request.migration && snapshot.sleds.find(({ name }) => name === request.migration?.from);
+  const from = groups.length > 0 && (request.migration?.from ?? request.own?.sled);
+  const source = from && snapshot.sleds.find(({ name }) => name === from);
   return { groups: source ? groups.map((group) => withoutOneAt(source, group)) : groups, missing };
 }
 

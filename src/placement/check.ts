@@ -4,6 +4,7 @@ import { banningGroup, domainOf, groupsOf, unmetRequirement } from './affinity.j
 import { failedFilter } from './filters.js';
 import {
   type Choice,
+  type Group,
   growthMiB,
   type Pool,
   reservedMemoryMiB,
@@ -13,6 +14,7 @@ import {
   type Snapshot,
 } from './model.js';
 import { chargeQuota, explainQuota } from './quota.js';
+import { chargeOwnRoom, ownSpaceIn, sledOf, withOwnRoomFree } from './own-room.js';
 
 /** Which check failed: a quota, a filter on the sled, anti-affinity, affinity, or pool space. */
 export type FailedCheck = 'quota' | 'sled' | 'banned' | 'required' | 'pool';
@@ -24,8 +26,19 @@ export function check(
   choice: Choice,
 ): FailedCheck | undefined {
   if (explainQuota(snapshot, request)) return 'quota';
+  return withOwnRoomFree(snapshot, request.own, () => firstFailure(snapshot, request, choice));
+}
+
+function firstFailure(
+  snapshot: Snapshot,
+  request: SledRequest,
+  choice: Choice,
+): FailedCheck | undefined {
   const sled = snapshot.sledById(choice.sledId);
-  const { groups, missing } = groupsOf(snapshot, request);
+  const { groups, missing } = groupsOf(
+    snapshot,
+    request.isSecured ? { ...request, groups: [] } : request,
+  );
   if (!sled || failedFilter(sled, request, groups)) return 'sled';
   if (banningGroup(sled, groups)) return 'banned';
   if (missing.length > 0 || unmetRequirement(sled, groups)) return 'required';
@@ -42,19 +55,35 @@ export function check(
 export function assume(snapshot: Snapshot, request: SledRequest, choice: Choice): SledLoad {
   const sled = snapshot.sledById(choice.sledId);
   if (!sled) throw new Error(`sled ${choice.sledId} is not in the snapshot`);
+  const { own, namespace, groups } = request;
+  const ownSled = sledOf(snapshot, own);
+  // A hold tops up the VMM on its sled. A start replaces its hold, wherever that is.
+  const beside = own?.isInUse && ownSled === sled ? own : undefined;
+  const left = own?.isInUse ? undefined : ownSled;
+  if (left) chargeOwnRoom(snapshot, own, -1);
+
+  const more = (needed: number, has = 0): number => Math.max(0, needed - has);
   snapshot.setLoad(sled, {
-    usedCpus: sled.usedCpus + request.cpus,
-    usedMemoryMiB: sled.usedMemoryMiB + reservedMemoryMiB(sled, request),
+    usedCpus: sled.usedCpus + more(request.cpus, beside?.cpus),
+    usedMemoryMiB: sled.usedMemoryMiB + more(reservedMemoryMiB(sled, request), beside?.memoryMiB),
   });
-  for (const pool of sled.pools) pool.usedMiB += growthIn(pool, request, choice);
   if (sled.storeLoad) sled.storeLoad.usedMiB += sharedGrowthMiB(request);
   chargeQuota(snapshot, request);
-  for (const group of groupsOf(snapshot, { namespace: request.namespace, groups: request.groups })
-    .groups) {
-    const domain = domainOf(sled, group);
-    if (domain !== undefined) group.peers.set(domain, (group.peers.get(domain) ?? 0) + 1);
+  for (const pool of sled.pools)
+    pool.usedMiB += more(growthIn(pool, request, choice), ownSpaceIn(beside, pool.name));
+  for (const group of groupsOf(snapshot, { namespace, groups }).groups) {
+    if (left) countPeer(group, left, -1);
+    if (!beside) countPeer(group, sled, 1);
   }
   return sled;
+}
+
+function countPeer(group: Group, sled: SledLoad, change: 1 | -1): void {
+  const domain = domainOf(sled, group);
+  if (domain === undefined) return;
+  const peers = (group.peers.get(domain) ?? 0) + change;
+  if (peers > 0) group.peers.set(domain, peers);
+  else group.peers.delete(domain);
 }
 
 function growthIn(pool: Pool, request: SledRequest, choice: Choice): number {

@@ -11,6 +11,7 @@ import type {
   Strategy,
   Unplaceable,
 } from './model.js';
+import { withOwnRoomFree } from './own-room.js';
 import { matchPools, PoolMatcher } from './pools.js';
 import { explainQuota } from './quota.js';
 
@@ -32,8 +33,13 @@ export function choose(
   return (
     hopeless ??
     explainQuota(snapshot, request) ??
-    bestOf(among ?? snapshot.ranked(strategy), request, groups) ??
-    explainNoSled(among ?? snapshot.sleds, request, groups)
+    withOwnRoomFree(
+      snapshot,
+      request.own,
+      () =>
+        bestOf(among ?? snapshot.ranked(strategy), request, groups) ??
+        explainNoSled(among ?? snapshot.sleds, request, groups),
+    )
   );
 }
 

@@ -46,9 +46,9 @@ export function failedFilter(
   if (request.disks.some(({ existing }) => existing && existing.sled !== sled.name)) {
     return 'disks-elsewhere';
   }
-  const failure = whyClosed(sled) ?? whyNoTarget(sled, request);
+  const failure = whyClosed(sled, request) ?? whyNoTarget(sled, request);
   if (failure) return failure;
-  if (!matchesSelector(request.selector, sled.labels)) return 'selector';
+  if (!request.isSecured && !matchesSelector(request.selector, sled.labels)) return 'selector';
   if (missingFeatures(request.requires, sled.features).length > 0) return 'features';
   // An agent that predates hardware versions would ignore the field, and build the first.
   if (hardwareVersionOf(request) > (sled.maxHardwareVersion ?? FIRST_HARDWARE_VERSION))
@@ -76,7 +76,9 @@ export function requestOn(sleds: readonly SledLoad[], request: SledRequest): Sle
   return { ...request, hardwareVersion: offered };
 }
 
-function whyClosed(sled: SledLoad): FilterFailure | undefined {
+function whyClosed(sled: SledLoad, { isSecured }: SledRequest): FilterFailure | undefined {
+  if (isSecured && sled.reachable && sled.policy !== 'Draining' && sled.policy !== 'Expunged')
+    return undefined;
   if (sled.policy !== 'InService') return sled.policy;
   if (sled.deleting) return 'deleting';
   if (!sled.reachable) return 'unreachable';

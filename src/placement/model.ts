@@ -160,7 +160,20 @@ export interface MigrationRequest {
   readonly avoid?: readonly string[];
 }
 
-/** What one instance needs of a sled. Unless it is migrating, the instance has no reservation yet. */
+/** Room that is charged to an instance already, and counts as free for its next VMM. */
+export interface OwnRoom {
+  readonly sled: string;
+  readonly cpus: number;
+  /** With the sled's overhead. */
+  readonly memoryMiB: number;
+  readonly guest: { readonly cpus: number; readonly memoryMiB: number };
+  /** In the sled's pools, or in the shared store whose id is `pool`. */
+  readonly space: readonly { pool: string; shared: boolean; sizeMiB: number }[];
+  /** The room is a live VMM's, so the request is for a hold beside it. Otherwise the room is a hold's. */
+  readonly isInUse: boolean;
+}
+
+/** What one instance needs of a sled. Unless it is migrating or has `own` room, it has no reservation yet. */
 export interface SledRequest {
   readonly namespace: string;
   readonly cpus: number;
@@ -188,6 +201,9 @@ export interface SledRequest {
   readonly charged?: Pick<Usage, 'cpus' | 'memoryMiB'>;
   /** The namespace's quotas as the operator's cache shows them. They apply beside the stored ones. */
   readonly quotas?: readonly Quota[];
+  readonly own?: OwnRoom;
+  /** A hold has secured the sled, so the rules that only steer a choice are not checked again. */
+  readonly isSecured?: boolean;
 }
 
 export interface Choice {

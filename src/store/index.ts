@@ -2,7 +2,7 @@
 // burst of a thousand instances costs about as many statements as one instance does.
 import type { Connection, DoctorHooks } from './db/part.js';
 import type { Session } from './db/sql.js';
-import { diskStore } from './disks/disks.js';
+import { diskStore } from './disks/part.js';
 import { instanceStore } from './instances/part.js';
 import { subnetStore } from './networks/subnets.js';
 import { quotaStore } from './quotas/quotas.js';

@@ -64,10 +64,25 @@ export function judge(kubectl: Kubectl, kind: Kind, specs: unknown[]): Promise<V
   return dryRun(kubectl, 'create', kind, namesFor(specs), specs);
 }
 
-async function judgeEdits(kubectl: Kubectl, kind: Kind, edits: Edit[]): Promise<Verdict[]> {
+/** The status that the operator would have written for a spec. */
+type StatusFor = (spec: any) => object;
+
+async function judgeEdits(
+  kubectl: Kubectl,
+  kind: Kind,
+  edits: Edit[],
+  statusFor?: StatusFor,
+): Promise<Verdict[]> {
   const names = namesFor(edits);
   const originals = edits.map(([, before], index) => manifest(kind, names[index]!, before));
   await kubectl(['create', '-f', '-'], documents(originals));
+  if (statusFor) {
+    const observed = originals.map((one, index) => ({
+      ...one,
+      status: statusFor(edits[index]![1]),
+    }));
+    await kubectl(['replace', '--subresource=status', '-f', '-'], documents(observed));
+  }
   const edited = edits.map(([, , after]) => after);
   return dryRun(kubectl, 'replace', kind, names, edited);
 }
@@ -101,10 +116,15 @@ export function testCases(kubectl: Kubectl, kind: Kind, cases: Case[]): void {
   );
 }
 
-export function testEdits(kubectl: Kubectl, kind: Kind, edits: Edit[]): void {
+export function testEdits(
+  kubectl: Kubectl,
+  kind: Kind,
+  edits: Edit[],
+  statusFor?: StatusFor,
+): void {
   testVerdicts(
     edits.map(([what, , , ...says]) => [what, says]),
-    () => judgeEdits(kubectl, kind, edits),
+    () => judgeEdits(kubectl, kind, edits, statusFor),
   );
 }
 

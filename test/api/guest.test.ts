@@ -1,6 +1,7 @@
 import { describe } from 'vitest';
 import { KINDS } from '../../src/api/kinds.js';
 import { testCases, testEdits } from './admission.js';
+import { withDisksMade } from './instance-cases.js';
 import { useApiServer } from './server.js';
 
 const kubectl = useApiServer();
@@ -39,7 +40,7 @@ describe('what a guest boots', () => {
   testEdits(kubectl, KINDS.instance, [
     ['a Shared disk that grows', disk({ class: 'Shared' }), disk({ class: 'Shared', size: '2Gi' })],
     ['a disk of another class', disk({}), disk({ class: 'Shared' }), 'disk root cannot change its class'],
-  ]);
+  ], withDisksMade);
 });
 
 // prettier-ignore

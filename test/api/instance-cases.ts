@@ -1,3 +1,4 @@
+import { formatMiB, parseMiB } from '../../src/api/schema/quantity.js';
 import { times, type Case, type Edit } from './admission.js';
 
 const spec = (fields: object): object => ({ cpus: 2, memory: '4Gi', ...fields });
@@ -113,7 +114,7 @@ export const INSTANCE_EDITS: Edit[] = [
   ['a disk size in bytes', ROOT, disks({ root: 20 * 2 ** 30 })],
   ['a disk that shrinks', ROOT, disks({ root: '20G' }), 'spec.disks', 'disk root cannot shrink: keep its size at 20Gi'],
   ['a disk that shrinks as it moves', BOTH, disks({ data: '30Gi', root: '1Ti' }), 'disk data cannot shrink'],
-  ['a disk that shrinks from a byte count', disks({ root: 2 ** 31 }), disks({ root: '1Gi' }), 'at 2147483648 or more'],
+  ['a disk that shrinks from a byte count', disks({ root: 2 ** 31 }), disks({ root: '1Gi' }), 'at 2Gi or more'],
   ['a disk that shrinks though discardDisks names it', ROOT, disks({ root: '1Gi' }, ['root']), 'cannot shrink'],
   ['a small exponent, without comparing it', ROOT, disks({ root: '1e9' }), NOT_A_SIZE],
   ['a huge exponent, without expanding it', ROOT, disks({ root: '1e99999999' }), NOT_A_SIZE],
@@ -125,4 +126,30 @@ export const INSTANCE_EDITS: Edit[] = [
   ['a discarded disk', BOTH, disks({ root: '20Gi' }, ['data'])],
   ['a rename that discards the old disk', ROOT, disks({ boot: '1Gi' }, ['root'])],
   ['removing the disks key with every disk discarded', ROOT, spec({ discardDisks: ['root'] })],
+];
+
+/** The status of an instance whose disks all exist as its spec has them. */
+export function withDisksMade({ disks = [] }: { disks?: any[] }) {
+  return {
+    disks: disks.map(({ name, size, class: diskClass }) => ({
+      name,
+      size: formatMiB(parseMiB(size)),
+      ...(diskClass === 'Shared' ? { sharedStore: 'store' } : { sled: 'a', pool: 'nvme' }),
+    })),
+  };
+}
+
+const ofClass = (name: string) => spec({ disks: [{ name: 'root', size: '300Gi', class: name }] });
+
+// prettier-ignore
+/** Only a Local disk `root` of 20Gi exists. */
+export const UNREACHED_EDITS: Edit[] = [
+  ['taking back growth', disks({ root: '300Gi' }), disks({ root: '30Gi' })],
+  ['taking back all growth', disks({ root: '300Gi' }), ROOT],
+  ['taking back more than that', disks({ root: '300Gi' }), disks({ root: '19Gi' }), 'keep its size at 20Gi'],
+  ['a size that rounds up to what exists', ROOT, disks({ root: 20 * 2 ** 30 - 1 })],
+  ['shrinking a disk that was never made', BOTH, disks({ root: '20Gi', data: '1Gi' })],
+  ['adding a dropped disk again, but smaller', disks({}, ['root']), disks({ root: '1Gi' }), 'cannot shrink'],
+  ['going back to the class that exists', ofClass('Shared'), ofClass('Local')],
+  ['another edit beside a disk that is too small already', disks({ root: '1Gi' }), disks({ root: '1Gi', data: '1Gi' })],
 ];

@@ -5,7 +5,12 @@ import { KINDS } from '../../src/api/kinds.js';
 import { parseMiB } from '../../src/api/schema/quantity.js';
 import { judge, testCases, testEdits } from './admission.js';
 import { addressSpelling, quantitySpelling, withTypo } from './arbitraries.js';
-import { INSTANCE_CASES, INSTANCE_EDITS } from './instance-cases.js';
+import {
+  INSTANCE_CASES,
+  INSTANCE_EDITS,
+  UNREACHED_EDITS,
+  withDisksMade,
+} from './instance-cases.js';
 import { useApiServer } from './server.js';
 import { SLED_CASES, SLED_EDITS } from './sled-cases.js';
 import { SUBNET_CASES, SUBNET_EDITS } from './subnet-cases.js';
@@ -13,7 +18,12 @@ import { SUBNET_CASES, SUBNET_EDITS } from './subnet-cases.js';
 const kubectl = useApiServer();
 
 describe('a new Instance', () => testCases(kubectl, KINDS.instance, INSTANCE_CASES));
-describe('an edited Instance', () => testEdits(kubectl, KINDS.instance, INSTANCE_EDITS));
+describe('an edited Instance', () =>
+  testEdits(kubectl, KINDS.instance, INSTANCE_EDITS, withDisksMade));
+describe('an edited Instance whose disks differ from its spec', () =>
+  testEdits(kubectl, KINDS.instance, UNREACHED_EDITS, () =>
+    withDisksMade({ disks: [{ name: 'root', size: '20Gi' }] }),
+  ));
 describe('a new Subnet', () => testCases(kubectl, KINDS.subnet, SUBNET_CASES));
 describe('an edited Subnet', () => testEdits(kubectl, KINDS.subnet, SUBNET_EDITS));
 describe('a new Sled', () => testCases(kubectl, KINDS.sled, SLED_CASES));

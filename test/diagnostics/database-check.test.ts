@@ -76,10 +76,10 @@ test('it sends every statement that the store has, passes, and leaves the databa
 
 describe('it fails, and cleans up, on a server that', () => {
   test('refuses a statement, and prints the step, the statement and the error', async () => {
-    proxy.rewrite('AS w (id, new_cpus, new_mib)', 'AS w (id, new_cpus, new_cpus)');
+    proxy.rewrite('AS w (id, more_cpus, more_mib)', 'AS w (id, more_cpus, more_cpus)');
     const { code, out } = await startDoctor().ended;
     expect(out).toMatch(
-      /FAILED +Reserve sleds and start guests\n +Error 42\w+: .*new_cpus.*\n +Statement: UPDATE sleds AS s SET used_cpus/,
+      /FAILED +Reserve sleds and start guests\n +Error 42\w+: .*more_cpus.*\n +Statement: UPDATE sleds AS s SET used_cpus/,
     );
     expect(out).toContain('The check failed. The database is empty again.');
     expect(code).toBe(1);
@@ -105,8 +105,8 @@ describe('it fails, and cleans up, on a server that', () => {
     ],
     [
       'miscounts',
-      's.used_cpus - w.freed_cpus',
-      's.used_cpus',
+      's.used_cpus + w.more_cpus',
+      's.used_cpus + abs(w.more_cpus)',
       /Migrate/,
       /Wrong result for the CPUs/,
     ],

@@ -1,6 +1,6 @@
 import { describe, expect } from 'vitest';
 import { openCluster } from './cluster.js';
-import { RUNNING, STOPPED, testsOn, unplaced } from './site.js';
+import { because, RUNNING, STOPPED, testsOn, unplaced } from './site.js';
 
 const it = testsOn(openCluster);
 
@@ -46,7 +46,8 @@ describe('Local disks', () => {
     await site.apply(site.sled('b', pools('100Gi')));
     await site.editSled('a', { policy: 'Draining' });
     await site.edit('vm', { restartGeneration: 1 });
-    await site.untilAll({ vm: unplaced('NoSledFits', `they are on ${site.sledName('a')}`) });
+    const pinned = because('NoSledFits', `they are on ${site.sledName('a')}`);
+    await site.untilAll({ vm: { state: 'Running', Ready: pinned } });
 
     await site.editSled('a', { policy: 'Expunged' });
     await site.untilAll({

@@ -1,8 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import type { z } from 'zod';
 import { InstanceSpec } from '../../src/api/instance/instance.js';
-import { droppedDisks, unappliedEdits } from '../../src/lifecycle/instance/edits.js';
-import { INSTANCE_FIELDS, vmmConfig } from '../../src/lifecycle/instance/fields.js';
+import { changedConsents, droppedDisks } from '../../src/lifecycle/instance/discards.js';
+import { unappliedEdits } from '../../src/lifecycle/instance/edits.js';
+import { INSTANCE_FIELDS, selectorDigest, vmmConfig } from '../../src/lifecycle/instance/fields.js';
 import type { InstanceRecord } from '../../src/lifecycle/instance/record.js';
 import { record, withVmm } from './records.js';
 
@@ -48,7 +49,8 @@ const stopped = record({
 });
 
 function runningWith(spec: InstanceSpec): InstanceRecord {
-  return { ...stopped, vmm: { ...vmm, host, config: vmmConfig(spec, stopped) } };
+  const placedFor = { generation: 1, selector: selectorDigest(spec) };
+  return { ...stopped, vmm: { ...vmm, host, placedFor, config: vmmConfig(spec, stopped) } };
 }
 const running = runningWith(specWith());
 
@@ -175,11 +177,29 @@ it("a VMM's config is the spec on the record's addresses and disks", () => {
   });
 });
 
+const DISCARD = { disks: [], discardDisks: ['root'] };
+const withConsent = (discardable?: boolean) => ({
+  ...stopped,
+  disks: [{ ...stopped.disks[0]!, discardable }],
+});
+
+it.each<[string, Edit, boolean | undefined, boolean | undefined]>([
+  ['an entry that is removed', {}, false, true],
+  ['an entry that is added', { discardDisks: ['root'] }, true, undefined],
+  ['an old entry', DISCARD, false, undefined],
+  ["an entry beside an earlier release's disk", { discardDisks: ['root'] }, undefined, false],
+  ["an earlier release's pending discard", DISCARD, undefined, true],
+])('whether a disk is discardable, given %s', (_, edit, before, change) => {
+  expect(changedConsents(specWith(edit), withConsent(before))[0]?.discardable).toBe(change);
+});
+
 it.each<[string, Edit, InstanceRecord, string[]]>([
   ['is in the spec', {}, stopped, []],
-  ['has left the spec', { disks: [] }, stopped, ['root']],
-  ['the running VMM has open', { disks: [] }, running, []],
-  ['a retired VMM has open', { disks: [] }, { ...stopped, spent: [running.vmm!] }, []],
+  ['has left the spec', DISCARD, stopped, ['root']],
+  ['has left it without consent', { disks: [] }, stopped, []],
+  ['is younger than the consent', DISCARD, withConsent(false), []],
+  ['the running VMM has open', DISCARD, running, []],
+  ['a retired VMM has open', DISCARD, { ...stopped, spent: [running.vmm!] }, []],
 ])('the dropped disks, given one that %s', (_, edit, one, names) => {
   expect(droppedDisks(specWith(edit), one).map(({ name }) => name)).toEqual(names);
 });

@@ -109,15 +109,25 @@ describe("a migration's next step", () => {
   );
 });
 
-it.each<[string, boolean, Partial<InstanceRecord>, lacksAddresses?: boolean]>([
+const placed = (generation: number) => ({ ...target(), placedFor: { generation, selector: '' } });
+
+it.each<[string, boolean, Partial<InstanceRecord>]>([
   ['a guest on a draining sled', true, {}],
   ['a guest on a NoProvision sled', false, { vmm: source(sled('a', { policy: 'NoProvision' })) }],
   ['an instance without a VMM', false, { vmm: undefined, ...exited('Crashed') }],
   ['a guest that is to stop', false, { intent: 'stop' }],
-  ['a guest that is to restart', false, { startRequested: true }],
-  ['a guest whose restart waits for addresses', true, { startRequested: true }, true],
-])('for %s, that a migration is wanted is %s', (_, isWanted, fields, lacksAddresses = false) => {
-  expect(isMigrationWanted(record({ vmm: source(), ...fields }), lacksAddresses)).toBe(isWanted);
+  [
+    'a restart that came during the migration',
+    false,
+    { startRequested: true, generation: 2, incoming: placed(1) },
+  ],
+  [
+    'a restart that had to wait before it',
+    true,
+    { startRequested: true, generation: 2, incoming: placed(2) },
+  ],
+])('for %s, that a migration is wanted is %s', (_, isWanted, fields) => {
+  expect(isMigrationWanted(record({ vmm: source(), ...fields }))).toBe(isWanted);
 });
 
 const withDisk = (shared: boolean): Vmm => ({

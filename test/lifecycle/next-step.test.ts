@@ -14,7 +14,7 @@ describe('the next step', () => {
     ['a reserved VMM', 'launch', withVmm('reserved')],
     ['a reserved VMM that is unwanted', 'stop', { ...withVmm('reserved'), intent: 'stop' }],
     ['a running VMM', 'rest', withVmm('running')],
-    ['a restart', 'stop', { ...withVmm('running'), ...asked }],
+    ['a restart', 'restart', { ...withVmm('running'), ...asked }],
     ['a restart whose VMM is stopping', 'rest', { ...withVmm('stopping'), ...asked }],
     ['a restart whose VMM has ended', 'clean-up', { ...withVmm('ended'), ...asked }],
     ['a deletion', 'stop', { ...withVmm('running'), intent: 'delete' }],

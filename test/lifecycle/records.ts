@@ -30,6 +30,7 @@ export function withVmm(state: VmmState, problem?: string): Partial<InstanceReco
     vmm: {
       id: 'vmm-1',
       state,
+      reservedMiB: 1024,
       host: { name: 'a', address: 'https://a.test', policy: 'InService', labels: {}, problem },
       config: { instance, cpus: 1, memoryMiB: 1024, disks: [], interfaces: [] },
     },

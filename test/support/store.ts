@@ -255,7 +255,9 @@ export class StoreHarness {
       sql`
       SELECT name FROM sleds AS s
       WHERE used_cpus <> (SELECT coalesce(sum(cpus), 0) FROM vmms WHERE sled_id = s.id)
+          + (SELECT coalesce(sum(cpus), 0) FROM holds WHERE sled_id = s.id)
         OR used_memory_mib <> (SELECT coalesce(sum(memory_mib), 0) FROM vmms WHERE sled_id = s.id)
+          + (SELECT coalesce(sum(memory_mib), 0) FROM holds WHERE sled_id = s.id)
       UNION ALL
       SELECT name FROM pools AS p WHERE used_mib <>
         (SELECT coalesce(sum(size_mib), 0) FROM disks WHERE sled_id = p.sled_id AND pool = p.name)`,

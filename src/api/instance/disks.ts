@@ -1,13 +1,23 @@
 // An instance's disks, and the rules that keep an edit from destroying data.
 import { z } from 'zod';
-import { everyItem, implies, type Rule, rules, say, uniqueNames } from '../schema/cel.js';
+import {
+  bind,
+  everyItem,
+  implies,
+  matches,
+  type Rule,
+  rules,
+  say,
+  uniqueNames,
+} from '../schema/cel.js';
 import { DiskName, isSize, quantityOf, sizeBetween } from '../schema/fields.js';
+import { QUANTITY_PATTERN } from '../schema/quantity.js';
 import { ImageSource } from './guest.js';
 
 const Disk = z.object({
   name: DiskName.describe('Identifies the disk within the instance. A new name is a new disk.'),
   size: sizeBetween('1Mi', '1Pi').describe(
-    'The size, such as 20Gi, rounded up to a MiB. It can grow, but never shrink.',
+    'The size, such as 20Gi, rounded up to a MiB. Once the disk exists, it can grow but never shrink.',
   ),
   class: z
     .enum(['Local', 'Shared'])
@@ -25,14 +35,9 @@ export const Disks = z
   .max(12)
   .meta(rules(uniqueNames('disk', (disk) => `${disk}.name`, 'give each disk its own name')));
 
-const comparable = `disk.name == item.name && ${isSize('disk.size')} && ${isSize('item.size')}`;
-const noSmaller = `!${quantityOf('disk.size')}.isLessThan(${quantityOf('item.size')})`;
-
-const CLASS_FIX = 'cannot change its class: replace it with a disk of another name';
-
-/** These rules sit on the spec, whose lists default to empty, so removing `disks` is caught too. */
-export const DISK_EDIT_RULES: Rule[] = [
-  everyItem({
+/** It sits on the spec, whose lists default to empty, so removing `disks` is caught too. */
+export const DISK_REMOVAL_RULE: Rule = {
+  ...everyItem({
     list: 'oldSelf.disks',
     holds: 'item.name in self.discardDisks || self.disks.exists(disk, disk.name == item.name)',
     message: 'a disk can be removed or renamed only if spec.discardDisks names it',
@@ -43,21 +48,61 @@ export const DISK_EDIT_RULES: Rule[] = [
         `${disk}.name`,
       ),
   }),
-  everyItem({
-    list: 'oldSelf.disks',
-    holds: `self.disks.all(disk, ${implies(comparable, noSmaller)})`,
-    message: 'a disk cannot shrink: keep its size, or replace it with a disk of another name',
-    blame: (disk) =>
-      say(
-        'disk %s cannot shrink: keep its size at %s or more, or replace it with a disk of another name',
+  fieldPath: '.disks',
+  reason: 'FieldValueForbidden',
+};
+
+const REPLACE = 'replace it with a disk of another name';
+
+/** Whether `test` holds of the disk that exists under `item`'s name, if one does. It is called `made`. */
+function ofExisting(test: string): string {
+  return `oldSelf.status.disks.all(made, ${implies('made.name == item.name', test)})`;
+}
+
+/**
+ * Edited disks are judged by those that exist, which the status lists. So a size or a class that was
+ * never reached can be taken back. An edit that overtakes the status shows as `SpecIgnored`.
+ */
+function forEditedDisks(holds: string, message: string, blame: (disk: string) => string): Rule {
+  const { rule, ...messages } = everyItem({
+    list: 'self.spec.disks',
+    holds: `item in oldSelf.spec.disks || ${holds}`,
+    message,
+    blame,
+  });
+  return {
+    ...messages,
+    rule: implies('has(self.spec) && has(oldSelf.status.disks)', rule),
+    fieldPath: '.spec.disks',
+    reason: 'FieldValueForbidden',
+  };
+}
+
+/** Sizes are rounded up to a MiB. */
+const noSmaller = bind(
+  'limit',
+  `${quantityOf('item.size')}.add(quantity('1Mi'))`,
+  ofExisting(
+    implies(matches('made.size', QUANTITY_PATTERN), 'limit.isGreaterThan(quantity(made.size))'),
+  ),
+);
+
+export const EXISTING_DISK_RULES: Rule[] = [
+  forEditedDisks(
+    implies(isSize('item.size'), noSmaller),
+    `a disk that exists cannot shrink: keep its size, or ${REPLACE}`,
+    (disk) => {
+      const existing = `[${disk}].map(disk, oldSelf.status.disks.filter(made, made.name == disk.name)[0])[0]`;
+      return say(
+        `disk %s cannot shrink: keep its size at %s or more, or ${REPLACE}`,
         `${disk}.name`,
-        `${disk}.size`,
-      ),
-  }),
-  everyItem({
-    list: 'oldSelf.disks',
-    holds: `self.disks.all(disk, ${implies('disk.name == item.name', 'disk.class == item.class')})`,
-    message: `a disk ${CLASS_FIX}`,
-    blame: (disk) => say(`disk %s ${CLASS_FIX}`, `${disk}.name`),
-  }),
-].map((rule) => ({ ...rule, fieldPath: '.disks', reason: 'FieldValueForbidden' }));
+        `${existing}.size`,
+      );
+    },
+  ),
+  forEditedDisks(
+    ofExisting("(item.class == 'Shared') == has(made.sharedStore)"),
+    `a disk that exists cannot change its class: ${REPLACE}`,
+    (disk) => say(`disk %s cannot change its class: ${REPLACE}`, `${disk}.name`),
+  ),
+];

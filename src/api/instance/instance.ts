@@ -13,9 +13,9 @@ import {
   Timestamp,
 } from '../schema/fields.js';
 import { countColumn, type Kind, objectSchema, textColumn, withReadiness } from '../schema/kind.js';
-import { GROUP, NamespacedMeta, VERSION } from '../schema/meta.js';
+import { GROUP, NamespacedMeta, type ObjectMeta, VERSION } from '../schema/meta.js';
 import { LabelSelector } from '../schema/selector.js';
-import { DISK_EDIT_RULES, Disks } from './disks.js';
+import { DISK_REMOVAL_RULE, Disks, EXISTING_DISK_RULES } from './disks.js';
 import { CloudInit, Hostname, Kernel } from './guest.js';
 
 const NetworkInterface = z.object({
@@ -59,7 +59,7 @@ export const InstanceSpec = z
       .min(0)
       .default(0)
       .describe(
-        'Change it to restart now, or to start after a failure or a shutdown by the guest.',
+        'Change it to restart, or to start after a failure or a shutdown by the guest. A running guest is stopped only once its next start is sure of all that it needs.',
       ),
     restartedAt: patterned(/^[!-~]+$/, 64, 'must be printable ASCII with no spaces, such as a time')
       .optional()
@@ -108,7 +108,7 @@ export const InstanceSpec = z
       .max(64)
       .default([])
       .describe(
-        'Disks whose data may be destroyed. An edit that removes or renames a disk is refused unless this names it.',
+        'Disks whose data may be destroyed. An edit that removes or renames a disk is refused unless this names it. An entry that is older than its disk does not count.',
       ),
     spreadDisks: z
       .boolean()
@@ -125,7 +125,7 @@ export const InstanceSpec = z
       'User data for cloud-init. The guest also gets its host name, addresses, gateways and DNS servers that way.',
     ),
   })
-  .meta(rules(...DISK_EDIT_RULES));
+  .meta(rules(DISK_REMOVAL_RULE));
 export type InstanceSpec = z.infer<typeof InstanceSpec>;
 
 /** Above the spec's limits: a running guest keeps the disks and interfaces that an edit replaced. */
@@ -200,6 +200,13 @@ export const InstanceStatus = z.object({
     .describe('The disks that have been assigned to a pool or a shared store.'),
   autoRestart: AutoRestartStatus.optional().describe('Automatic restarts, past and to come.'),
   lastExit: LastExit.optional().describe('How the last VMM ended.'),
+  uid: z
+    .string()
+    .max(64)
+    .optional()
+    .describe(
+      'The metadata.uid of the object that this status was written for. The operator disregards a status that was copied from another object.',
+    ),
   recordVersion: z
     .int()
     .optional()
@@ -215,14 +222,34 @@ export const InstanceStatus = z.object({
     Moving:
       'the instance is migrating to another sled; if False, the reason says why it is not (absent unless its sled is draining)',
     RestartRequired: 'an edit waits for the next start (absent otherwise)',
+    SpecIgnored:
+      'part of the spec will not apply, even at the next start; the message says how to get it (absent otherwise)',
     Stalled:
       'the instance will make no progress until someone acts (absent otherwise, as while it waits for capacity)',
   }),
 });
 export type InstanceStatus = z.infer<typeof InstanceStatus>;
 
-export const Instance = objectSchema(NamespacedMeta, InstanceSpec, InstanceStatus);
+export const Instance = objectSchema(NamespacedMeta, InstanceSpec, InstanceStatus).transform(
+  (instance) => {
+    const { uid = 'unknown', networkInterfaces } = instance.status;
+    // Blanked as it is read, so that nothing takes it for evidence. Its addresses remain as a wish.
+    return isOwnStatus(instance)
+      ? instance
+      : { ...instance, status: InstanceStatus.parse({ uid, networkInterfaces }) };
+  },
+);
 export type Instance = z.infer<typeof Instance>;
+
+/** False for a status that was copied from another object, as a backup tool's restore can do. */
+export function isOwnStatus(object: { metadata: ObjectMeta; status: InstanceStatus }): boolean {
+  const { metadata, status } = object;
+  if (status.uid !== undefined) return status.uid === metadata.uid;
+  // Releases before 0.3.0 wrote no UID. Their status is a copy if it is older than the object.
+  const created = Date.parse(metadata.creationTimestamp);
+  const times = status.conditions.map(({ lastTransitionTime }) => Date.parse(lastTransitionTime));
+  return times.length === 0 || times.some((time) => time >= created);
+}
 
 export const instanceKind: Kind<Instance> = {
   group: GROUP,
@@ -235,6 +262,7 @@ export const instanceKind: Kind<Instance> = {
   schema: Instance,
   spec: InstanceSpec,
   status: InstanceStatus,
+  rules: EXISTING_DISK_RULES,
   description:
     'A virtual machine. Sledyard places it on a sled, gives it addresses, and restarts it when it fails.',
   shortNames: ['inst'],

@@ -11,6 +11,7 @@ export const InstanceReason = z.enum([
   'Deleting',
   'GuestShutdown',
   'RestartRequired',
+  'Restarting',
   // Ready: after a failure.
   'Failed',
   'StartFailed',
@@ -19,8 +20,11 @@ export const InstanceReason = z.enum([
   // Ready: a start is blocked.
   'UserDataUnavailable',
   'DatabaseBehind',
+  'RetainedDisks',
+  'PreparationFailed',
   // Placed. The first is also the reason of an Event.
   'Placed',
+  'SledRelabelled',
   'NoSledFits',
   'TooManyAffinityConstraints',
   'ConflictingAffinityConstraints',
@@ -48,7 +52,13 @@ export const InstanceReason = z.enum([
   'MigrationFailed',
   // RestartRequired.
   'SpecChanged',
+  // SpecIgnored.
+  'DiskNotDiscarded',
+  'DiskUnchanged',
+  'ImageNotApplied',
+  'UserDataNotApplied',
   // Events only.
+  'DisksDestroyed',
   'Migrated',
   'AutoRestarted',
 ]).enum;

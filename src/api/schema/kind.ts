@@ -1,5 +1,6 @@
 // What the operator, the CRD generator and the chart need to know of a kind.
 import { z } from 'zod';
+import type { Rule } from './cel.js';
 
 export interface Kind<T = unknown> {
   group: string;
@@ -15,6 +16,8 @@ export interface Kind<T = unknown> {
   schema: z.ZodType<T>;
   spec: z.ZodType;
   status: z.ZodType;
+  /** Rules that compare the spec with the status, and so sit on the whole object. */
+  rules?: Rule[];
   description: string;
   shortNames: string[];
   /** The smallest valid spec: the advice when a spec is missing, and the reference's example. */

@@ -15,12 +15,21 @@ import { discardDisks } from './disks.js';
 import { instanceEvents } from './events.js';
 import { recordIntent, rewindIfRestored } from './intent.js';
 import { leaveDrainingSled } from './migration.js';
+import { foreseeRestart, releaseOutdatedHold } from './restart.js';
 import { type InstanceDeps, type Scope, type StepResult, WakeUp } from './scope.js';
 import { driveVmm, releaseRetiredVmms } from './vmm.js';
 import { RecordHistory, watchForInstances } from './watches.js';
 
 /** In order. A step that waits does not hold up the later ones. */
-const STEPS = [releaseRetiredVmms, discardDisks, allocateAddresses, driveVmm, leaveDrainingSled];
+const STEPS = [
+  releaseRetiredVmms,
+  releaseOutdatedHold,
+  discardDisks,
+  allocateAddresses,
+  driveVmm,
+  leaveDrainingSled,
+  foreseeRestart,
+];
 
 export function instanceController(deps: InstanceDeps): KindController<Instance> {
   const { manager, store, instances } = deps;

@@ -5,6 +5,7 @@ import { hasFinalizer } from '../runtime/informer.js';
 import { DONE, FINALIZED, REREAD, wait } from '../runtime/result.js';
 import { canBeDestroyed, destroyDisks } from './disks.js';
 import { type InstanceDeps, type Scope, type StepResult, underLock } from './scope.js';
+import { releaseHold } from './start.js';
 import { endAllVmms } from './vmm.js';
 
 const UNRECORDED_VMM_RETRY_MS = 2000;
@@ -22,12 +23,16 @@ export async function tearDown(scope: Scope, instance: Instance | undefined): Pr
     await deps.store.instances.recordDeletion(record.id);
     return REREAD;
   }
+  deps.preparations.forget(record);
+  if (record.hold) return releaseHold(scope);
   if (vmmsOf(record).length > 0) return endAllVmms(scope);
 
   const isForced = !instance || !hasFinalizer(instance);
   if (!isForced && !record.disks.every(canBeDestroyed)) return wait();
   return underLock(scope, async (lock) => {
-    const destroyed = isForced ? DONE : await destroyDisks(scope, record.disks);
+    const destroyed = isForced
+      ? DONE
+      : await destroyDisks(scope, record.disks, 'the instance was deleted');
     if (destroyed.kind !== 'done') return destroyed;
     const held = { record, lock, disks: isForced ? 'keep' : 'destroyed' } as const;
     if ((await deps.store.instances.remove({ id: record.id, deletedAt, held })) === 'stale')

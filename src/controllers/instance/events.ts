@@ -1,5 +1,6 @@
 import type { Instance, InstanceStatus } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { sentence } from '../../api/schema/prose.js';
 import type { EventDraft } from '../../kube/runtime/events.js';
 import { changedCondition, eventOf } from '../runtime/events.js';
@@ -11,6 +12,7 @@ const ROUTINE = [
   InstanceReason.Stopping,
   InstanceReason.Deleting,
   InstanceReason.RestartRequired,
+  InstanceReason.Restarting,
   InstanceReason.GuestShutdown,
   InstanceReason.Queued,
   InstanceReason.NotRunning,
@@ -24,6 +26,12 @@ export function instanceEvents({ status }: Instance, previous: InstanceStatus): 
   if (isNewVmm) events.push({ type: 'Normal', reason, message: describePlace(status) });
   const moving = changedCondition('Moving', status, previous);
   if (moving) events.push(eventOf(moving, ROUTINE));
+  const ignored = conditionOf({ status }, 'SpecIgnored');
+  if (ignored && ignored.message !== conditionOf({ status: previous }, 'SpecIgnored')?.message)
+    events.push({ type: 'Warning', reason: ignored.reason, message: ignored.message });
+  const placed = changedCondition('Placed', status, previous);
+  if (placed?.reason === InstanceReason.SledRelabelled)
+    events.push({ type: 'Warning', reason: placed.reason, message: placed.message });
 
   const ready = changedCondition('Ready', status, previous);
   // The `Placed` Event has said the same, and every Event is a write to the API server.

@@ -34,9 +34,11 @@ interface Migration {
 
 /** Reserves a target for a guest whose sled is draining, or finds why the guest has to stay. */
 export async function leaveDrainingSled(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
-  const { record, deps, lacksAddresses = false } = scope;
+  const { record, deps } = scope;
   const { vmm, failedMoves } = record;
-  if (!vmm || record.incoming || !isMigrationWanted(record, lacksAddresses)) return DONE;
+  if (!vmm || record.incoming || !isMigrationWanted(record)) return DONE;
+  // A restart that is being prepared takes the guest off the sled anyway, unless that has failed.
+  if (record.hold && !deps.preparations.failureOf(record)) return DONE;
   const stay = (migration: ConditionState, afterMs?: number): StepResult =>
     wait({ on: [WakeUp.capacity], afterMs, blockers: { migration } });
 
@@ -74,11 +76,11 @@ export async function leaveDrainingSled(scope: Scope, spec: InstanceSpec): Promi
 }
 
 export async function driveMigration(scope: Scope): Promise<StepResult> {
-  const { record, deps, signal, lacksAddresses = false } = scope;
+  const { record, deps, signal } = scope;
   const { vmm: source, incoming: target } = record;
   if (!source || !target) return DONE;
   const migration = { source, target };
-  const isWanted = isMigrationWanted(record, lacksAddresses);
+  const isWanted = isMigrationWanted(record);
 
   switch (nextMigrationStep(source, target, isWanted)) {
     case 'wait':

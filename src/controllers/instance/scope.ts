@@ -18,10 +18,12 @@ import type { SyncBarrier } from '../runtime/barrier.js';
 import type { Informer } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
 import { DONE, REREAD, type Result, type Wait, wait } from '../runtime/result.js';
+import type { DryRun } from '../scheduler/dry-run.js';
 import type { Scheduler, SchedulingQueue } from '../scheduler/scheduler.js';
 import type { SledConfigController } from '../sled-config/controller.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
 import type { AutoRestarter } from './auto-restart.js';
+import type { Preparations } from './preparations.js';
 import type { UserDataReader } from './user-data.js';
 
 const LOCK_RETRY_MS = 500;
@@ -39,6 +41,8 @@ export interface InstanceDeps {
   readonly restoreGuard: RestoreGuard;
   readonly schedule: Scheduler;
   readonly schedulingQueue: Pick<SchedulingQueue, 'woken' | 'reconciled'>;
+  readonly dryRun: DryRun;
+  readonly preparations: Preparations;
   readonly restarter: AutoRestarter;
   readonly monitor: Pick<SledMonitor, 'checkNow'>;
   readonly sledConfigs: Pick<SledConfigController, 'awaitedBy' | 'failureOf'>;

@@ -1,29 +1,54 @@
-// Starting a guest: what may block it, the reservation, the launch, and restarts after a failure.
+// Starting a guest: the reservation, the launch, and restarts after a failure.
 import type { InstanceSpec } from '../../api/instance/instance.js';
-import { InstanceReason } from '../../api/instance/reasons.js';
-import { whyNotGranted } from '../../lifecycle/bridges.js';
-import { conditionFalse } from '../../lifecycle/conditions.js';
+import { withoutGrowth } from '../../lifecycle/instance/edits.js';
+import { keepsHoldWhileBlocked, preparedHold } from '../../lifecycle/instance/hold.js';
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
 import { nextStep } from '../../lifecycle/instance/next-step.js';
 import type { VmmRecord } from '../../lifecycle/instance/record.js';
 import { decideRestart } from '../../lifecycle/instance/restart.js';
-import { bridgesOf, sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
+import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { isDeleting } from '../runtime/informer.js';
 import { DONE, REREAD, wait } from '../runtime/result.js';
 import type { Placement } from '../scheduler/scheduler.js';
 import type { RestartResult } from './auto-restart.js';
-import {
-  awaitSledConfigs,
-  checkRestoreGuard,
-  command,
-  type Scope,
-  type StepResult,
-  WakeUp,
-} from './scope.js';
+import { checkStartBlockers } from './blockers.js';
+import { canBeDestroyed } from './disks.js';
+import { awaitSledConfigs, command, type Scope, type StepResult, WakeUp } from './scope.js';
 
 export async function start(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const check = await checkStartBlockers(scope, spec);
-  return check.kind === 'done' ? afterPlacement(await reserve(scope, spec)) : check;
+  if (check.kind !== 'done') return releaseHoldIfBlocked(scope, check);
+  if (await reserveHeldRoom(scope, spec)) return REREAD;
+  return releaseHoldIfBlocked(scope, afterPlacement(await reserve(scope, spec)));
+}
+
+/** Turns a prepared hold into a reservation. False if there is none, or its sled has lost the capacity. */
+async function reserveHeldRoom({ deps, record }: Scope, spec: InstanceSpec): Promise<boolean> {
+  const hold = preparedHold(record);
+  if (!hold) return false;
+  const { disks, hardwareVersion } = hold.prepared.config;
+  const pools = new Map(disks.flatMap(({ name, pool, shared }) => (shared ? [] : [[name, pool]])));
+  const outcome = await deps.store.vmms.reserveHeld({
+    record,
+    spec,
+    request: { ...sledRequestOf(spec, record), hardwareVersion, isSecured: true },
+    choice: { kind: 'chosen', sledId: hold.sledId, pools },
+  });
+  return outcome.kind !== 'refused';
+}
+
+export async function releaseHold({ deps, record }: Scope): Promise<StepResult> {
+  await deps.store.vmms.releaseHold({ record });
+  return REREAD;
+}
+
+/** An instance that waits for something else keeps no room from others. */
+async function releaseHoldIfBlocked(scope: Scope, result: StepResult): Promise<StepResult> {
+  const { start, placement } = (result.kind === 'wait' ? result.blockers : undefined) ?? {};
+  const blocker = start ?? placement;
+  const mustGo =
+    scope.record.hold && blocker && !keepsHoldWhileBlocked(scope.record, blocker.reason);
+  return mustGo ? releaseHold(scope) : result;
 }
 
 export async function launch(
@@ -35,26 +60,52 @@ export async function launch(
   if (waitsForRetiredVmm(record, vmm)) return wait();
   const configs = await awaitSledConfigs(scope, vmm);
   if (configs.kind !== 'done') return configs;
-  const userData = await deps.userData.read(record, spec.cloudInit, signal);
+  const current = await deps.userData.read(record, spec.cloudInit, signal);
+  const userData =
+    current.kind === 'read' ? current : (deps.preparations.userDataOf(record) ?? current);
   if (userData.kind === 'wait') return userData;
   const request = { ...vmm.config, userData: userData.base64 };
   return command(scope, vmm, (target) => deps.agents.startVmm(target, vmm.id, request, signal));
 }
 
 export async function autoRestart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
-  const { settings, clock, restarter } = scope.deps;
-  const decision = decideRestart(spec, scope.record, settings.restart, clock());
+  const { record, deps } = scope;
+  const now = deps.clock();
+  const decision = decideRestart(spec, record, deps.settings.restart, now);
+  if (record.hold && (decision.kind === 'disabled' || decision.kind === 'cooling-down'))
+    return releaseHold(scope);
   if (decision.kind === 'disabled') return DONE;
-  if (decision.kind === 'cooling-down')
-    return wait({ afterMs: decision.until.getTime() - clock().getTime() });
+  if ('until' in decision) return wait({ afterMs: decision.until.getTime() - now.getTime() });
+  // Each try makes its disks anew, so they would pile up. The step that destroys them says when to go on.
+  if (record.disks.some((disk) => disk.discarded && !disk.used && canBeDestroyed(disk)))
+    return wait();
+
+  const isCounted = decision.kind === 'due';
+  const result = await tryRestart(scope, spec, isCounted);
+  // An edit that cannot be met must not keep a guest down that nobody asked to restart.
+  const asItWas = result.kind === 'wait' && result.blockers && withoutGrowth(spec, record);
+  return releaseHoldIfBlocked(
+    scope,
+    asItWas ? await tryRestart(scope, asItWas, isCounted) : result,
+  );
+}
+
+async function tryRestart(
+  scope: Scope,
+  spec: InstanceSpec,
+  isCounted: boolean,
+): Promise<StepResult> {
   const check = await checkStartBlockers(scope, spec);
   if (check.kind !== 'done') return check;
-
-  const outcome = await restarter.run(() => restart(scope, spec));
+  const outcome = await scope.deps.restarter.run(() => restartFailed(scope, spec, isCounted));
   return outcome.kind === 'edited' ? wait({ afterMs: 1000 }) : afterPlacement(outcome);
 }
 
-async function restart(scope: Scope, spec: InstanceSpec): Promise<RestartResult> {
+async function restartFailed(
+  scope: Scope,
+  spec: InstanceSpec,
+  isCounted: boolean,
+): Promise<RestartResult> {
   const { record, deps, signal } = scope;
   // The cache may have missed a stop. Nobody asked for this start, so it checks the live object.
   const { object } = await deps.instances.resource.readLive(record, signal);
@@ -62,7 +113,7 @@ async function restart(scope: Scope, spec: InstanceSpec): Promise<RestartResult>
     object?.metadata.uid === record.id && object.metadata.generation === record.generation;
   if (!isAsRecorded || isDeleting(object)) return { kind: 'edited' };
 
-  const placement = await reserve(scope, spec, deps.clock());
+  const placement = await reserve(scope, spec, isCounted ? deps.clock() : undefined);
   if (placement.kind !== 'reserved') return placement;
   deps.log.info(
     { namespace: record.namespace, name: record.name, exit: record.lastExit?.reason },
@@ -77,7 +128,7 @@ async function restart(scope: Scope, spec: InstanceSpec): Promise<RestartResult>
   return placement;
 }
 
-/** Reserves a sled for a new VMM: the one way in which any instance starts. */
+/** Reserves a sled for a new VMM. */
 function reserve(
   { deps, record }: Scope,
   spec: InstanceSpec,
@@ -86,22 +137,8 @@ function reserve(
   return deps.schedule({ record, spec, request: sledRequestOf(spec, record), restartTime });
 }
 
-function afterPlacement(placement: Placement): StepResult {
+export function afterPlacement(placement: Placement): StepResult {
   return placement.kind === 'unplaceable'
     ? wait({ on: [WakeUp.capacity], blockers: { placement } })
     : REREAD;
-}
-
-/** Checked before a sled is reserved, so that an instance which must wait holds no capacity meanwhile. */
-async function checkStartBlockers(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
-  const { deps, record, signal } = scope;
-  const guard = await checkRestoreGuard(scope);
-  if (guard.kind !== 'done') return guard;
-  // A bridge grant may have been withdrawn since the addresses were allocated.
-  for (const bridge of bridgesOf(record)) {
-    const why = whyNotGranted(deps.settings.bridgeGrants, record.namespace, bridge);
-    if (why !== undefined)
-      return wait({ blockers: { start: conditionFalse(InstanceReason.SubnetNotReady, why) } });
-  }
-  return deps.userData.check(record, spec.cloudInit, signal);
 }

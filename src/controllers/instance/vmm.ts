@@ -1,11 +1,14 @@
 // Takes the steps in a VMM's life that lifecycle/instance/next-step.ts chooses.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { isResuming, nextStep, type Step } from '../../lifecycle/instance/next-step.js';
-import { isAbandoned, type VmmRecord } from '../../lifecycle/instance/record.js';
+import { isAbandoned, LastRun, type VmmRecord } from '../../lifecycle/instance/record.js';
+import { isAboutToStart } from '../../lifecycle/instance/restart.js';
+import type { Release } from '../../store/vmms/release.js';
 import { combine, DONE, REREAD, wait } from '../runtime/result.js';
 import { driveMigration } from './migration.js';
+import { restart } from './restart.js';
 import { command, remove, type Scope, type StepResult, underLock } from './scope.js';
-import { autoRestart, launch, start } from './start.js';
+import { autoRestart, launch, releaseHold, start } from './start.js';
 
 export async function driveVmm(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   if (scope.record.incoming) return driveMigration(scope);
@@ -17,10 +20,25 @@ export async function driveVmm(scope: Scope, spec: InstanceSpec): Promise<StepRe
       return autoRestart(scope, spec);
     case 'launch':
       return launch(scope, spec, step.vmm);
+    case 'restart': {
+      const result = await restart(scope, spec, step.vmm);
+      // A restart that has to wait does not hold up the start before it.
+      const isUnlaunched = result.kind === 'wait' && step.vmm.state === 'reserved';
+      return isUnlaunched ? combine(await launch(scope, spec, step.vmm), result) : result;
+    }
+    case 'clean-up': {
+      const { settings, clock } = scope.deps;
+      return release(
+        scope,
+        step.vmm,
+        isAboutToStart(spec, scope.record, settings.restart, clock()),
+      );
+    }
+    case 'rest':
+      // A start that lacks its addresses.
+      return scope.record.hold && !scope.record.vmm ? releaseHold(scope) : DONE;
     case 'resume':
     case 'stop':
-    case 'clean-up':
-    case 'rest':
       return stepWithoutSpec(scope, step);
   }
 }
@@ -57,7 +75,7 @@ async function stepWithoutSpec(scope: Scope, step: Step): Promise<StepResult> {
   );
 }
 
-async function release(scope: Scope, vmm: VmmRecord): Promise<StepResult> {
+async function release(scope: Scope, vmm: VmmRecord, keepsRoom = false): Promise<StepResult> {
   if (!isAbandoned(vmm) && vmm.host.problem !== undefined) return wait();
   const { agents, store } = scope.deps;
   return underLock(scope, async (lock) => {
@@ -67,7 +85,22 @@ async function release(scope: Scope, vmm: VmmRecord): Promise<StepResult> {
       ? DONE
       : await remove(scope, vmm.host, (target) => agents.releaseVmm(target, vmm.id, scope.signal));
     if (tombstoned.kind !== 'done') return tombstoned;
-    await store.vmms.release({ lock, vmmId: vmm.id });
+    await store.vmms.release({ lock, vmmId: vmm.id, outcome: outcomeOf(scope, vmm, keepsRoom) });
     return REREAD;
   });
+}
+
+function outcomeOf(
+  { deps, record }: Scope,
+  vmm: VmmRecord,
+  keepsRoom: boolean,
+): Release['outcome'] {
+  if (vmm.id !== record.vmm?.id) return undefined;
+  const { exit, config } = vmm;
+  const count = (record.failedStarts?.count ?? 0) + 1;
+  return {
+    keepsRoom,
+    failedStarts: exit?.reason === 'StartFailed' ? { count, time: deps.clock() } : undefined,
+    run: exit?.neverRan ? undefined : LastRun.parse(config),
+  };
 }

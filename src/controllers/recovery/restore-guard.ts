@@ -32,6 +32,7 @@ export class RestoreGuard {
   /** Whether the database is older than the fleet. Unknown at first, and again after `suspect`. */
   isBehind: boolean | undefined;
   private readonly suspects = new Set<string>();
+  private suspicions = 0;
   private comparing: Promise<Counts> | undefined;
 
   constructor(private readonly deps: Deps) {}
@@ -45,6 +46,7 @@ export class RestoreGuard {
   /** An instance's record looks restored, so the next allocation waits for a new comparison. */
   suspect(uid: string): void {
     this.suspects.add(uid);
+    this.suspicions++;
     if (this.isBehind === false) this.isBehind = undefined;
   }
 
@@ -55,6 +57,7 @@ export class RestoreGuard {
 
   private async compareNow(): Promise<Counts> {
     const { store, instances, metrics, log, verifyFleet } = this.deps;
+    const suspicions = this.suspicions;
     const objects = [...instances.cache.values()];
     const versions = await store.instances.versions();
     // A restore can swap the contents under open connections, and another fleet's records all look orphaned.
@@ -73,7 +76,8 @@ export class RestoreGuard {
     const isBehind = (await this.anyAlive(ahead, versions)) || (await this.anyUnrecordedHandover());
     if (isBehind && !this.isBehind)
       log.error({ instances: ahead.length }, 'the database is older than the fleet');
-    this.isBehind = isBehind;
+    // A suspicion that came during this comparison may concern a restore that it did not see.
+    this.isBehind = isBehind || (suspicions === this.suspicions ? false : undefined);
     metrics.databaseBehind.set(Number(isBehind));
     return {
       records: versions.size,

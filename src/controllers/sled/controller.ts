@@ -8,7 +8,7 @@ import { KINDS } from '../../api/kinds.js';
 import { SledReason } from '../../api/sled/reasons.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { KubeClient } from '../../kube/client/client.js';
-import { vmmsOf } from '../../lifecycle/instance/record.js';
+import { hostsOf } from '../../lifecycle/instance/record.js';
 import type { SledInstance } from '../../lifecycle/sled/drain-status.js';
 import type { NodeFacts } from '../../lifecycle/sled/fence.js';
 import {
@@ -75,9 +75,8 @@ export function sledController(deps: Deps): Controller {
       changes.sledCheckFailed.subscribe((name) => sleds.queue.add(name));
       changes.drainProgress.subscribe((name) => sleds.refresh(name, true));
       changes.instanceRecord.subscribe((change) => {
-        for (const { host } of recordsOf(change).flatMap((one) => [...vmmsOf(one), ...one.disks]))
-          if (host)
-            sleds.refresh(host.name, host.policy === 'Draining' || sleds.isGoing(host.name));
+        for (const host of recordsOf(change).flatMap(hostsOf))
+          sleds.refresh(host.name, host.policy === 'Draining' || sleds.isGoing(host.name));
       });
     },
     reconcile: (sled, call) => reconciler.sync(sled, call),

@@ -25,6 +25,9 @@ function* checkUsage({ sleds, reservations, instances, retainedDisks }: Audit): 
   const reservationsOn = groupBy(reservations, ({ sledId }) => sledId);
   const disks = [
     ...instances.flatMap((record) => record.disks.filter(({ host }) => host)),
+    ...instances.flatMap(({ hold }) =>
+      (hold?.space ?? []).map((space) => ({ ...space, sled: space.shared ? '' : hold?.host.name })),
+    ),
     ...retainedDisks,
   ];
   const disksIn = groupBy(disks, ({ sled, pool }) => `${sled}/${pool}`);

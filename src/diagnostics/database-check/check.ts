@@ -31,6 +31,7 @@ import {
   stopAndRestart,
 } from './steps-run.js';
 import { rebuild } from './steps-recovery.js';
+import { restartWithHold } from './steps-restart.js';
 import { identifyServer, type Server } from './version.js';
 
 /**
@@ -48,6 +49,7 @@ const STEPS: readonly { name: string; run: (fixture: Fixture) => Promise<void> }
   { name: 'Take and give up locks', run: checkLocks },
   { name: 'Migrate a guest', run: migrateGuest },
   { name: 'Stop and restart a guest', run: stopAndRestart },
+  { name: 'Keep room for a restart', run: restartWithHold },
   { name: 'Fence a sled', run: fenceSled },
   { name: 'Discard and keep disks', run: discardDisks },
   { name: 'Audit and repair', run: repair },

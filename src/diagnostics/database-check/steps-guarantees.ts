@@ -22,7 +22,11 @@ export async function checkConstraints(fixture: Fixture): Promise<void> {
   await expectRefusal(
     'disks larger than their pool',
     '23514',
-    db.transaction((tx) => writeDisks(tx, [{ record, config: { ...config, disks }, sled }])),
+    db.transaction((tx) =>
+      writeDisks(tx, [
+        { vmmId: randomUUID(), record, spec: pinned.spec, config: { ...config, disks }, sled },
+      ]),
+    ),
   );
   await expectRefusal(
     'a second VMM for one instance',

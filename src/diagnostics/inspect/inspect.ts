@@ -149,7 +149,10 @@ function outlook({ spec, status }: Instance, record: InstanceRecord, now: Date):
         : 'A failure is final: the operator runs with --auto-restart=false.';
     case 'cooling-down':
       return `Its cooldown prevents a restart until ${timestamp(decision.until)}.`;
+    case 'backing-off':
+      return `Its start failed for a cause that may pass, and is tried again at ${timestamp(decision.until)}.`;
     case 'due':
+    case 'retry':
       return 'After a failure it restarts as soon as its VMM is proven gone and a sled has capacity.';
   }
 }

@@ -99,7 +99,10 @@ export const INSTANCE_FIELDS = {
   sledSelector: {
     applies: 'at-next-start',
     config: () => ({}),
-    isApplied: ({ spec, vmm }) => matchesSelector(spec.sledSelector, vmm.host.labels),
+    // If the sled's labels have changed instead, the tenant has nothing to apply.
+    isApplied: ({ spec, record, vmm: { host, placedFor } }) =>
+      matchesSelector(spec.sledSelector, host.labels) ||
+      (placedFor ? placedFor.selector === selectorDigest(spec) : record.generation === 1),
   },
   kernel: {
     applies: 'at-next-start',
@@ -142,6 +145,10 @@ export const INSTANCE_FIELDS = {
     isApplied: same(({ cloudInitDigest }) => cloudInitDigest),
   },
 } satisfies Record<keyof InstanceSpec, FieldPolicy>;
+
+export function selectorDigest({ sledSelector = {} }: InstanceSpec): string {
+  return digestOf(sledSelector);
+}
 
 /** For a config that is only compared or sized, and never launched. */
 const UNPLACED: DiskPlacement = { pools: new Map(), sharedStore: undefined, newDiskId: () => '' };

@@ -9,7 +9,7 @@
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { listSome, sentence, timestamp } from '../../api/schema/prose.js';
 import { conditionFalse, type ConditionState, conditionTrue } from '../conditions.js';
-import { isResuming, isUnwanted } from './next-step.js';
+import { isResuming } from './next-step.js';
 import {
   type FailedMigrations,
   type InstanceRecord,
@@ -51,8 +51,14 @@ export function waitsForRetiredVmm({ spent }: InstanceRecord, vmm: VmmRecord): b
   return spent.some(({ host }) => host.name === vmm.host.name);
 }
 
-export function isMigrationWanted(record: InstanceRecord, lacksAddresses: boolean): boolean {
-  return record.vmm?.host.policy === 'Draining' && !isUnwanted(record, lacksAddresses);
+/**
+ * A restart that is asked for cancels the migration under way. If the restart then has to wait, the
+ * next migration begins after the request, and goes on.
+ */
+export function isMigrationWanted(record: InstanceRecord): boolean {
+  const { vmm, incoming, intent, startRequested, generation } = record;
+  const yields = startRequested && incoming && incoming.placedFor?.generation !== generation;
+  return vmm?.host.policy === 'Draining' && intent === 'run' && !yields;
 }
 
 /** Counts one more failure. Failures from a drain that ended long ago are forgotten. */

@@ -5,12 +5,16 @@
 //      +------------------------------------ clean-up -----------------------------------+
 //
 // A VMM may end from any state. A new one is reserved only after the old one is cleaned up.
+// A restart stops the old one only once the new one is sure to start: see hold.ts.
 // The target of a migration (see migration.ts) is resumed instead of launched.
 import type { InstanceRecord, VmmRecord } from './record.js';
 import { hasFailed } from './restart.js';
 
 export type Step =
-  | { readonly kind: 'launch' | 'resume' | 'stop' | 'clean-up'; readonly vmm: VmmRecord }
+  | {
+      readonly kind: 'launch' | 'resume' | 'restart' | 'stop' | 'clean-up';
+      readonly vmm: VmmRecord;
+    }
   | { readonly kind: 'start' | 'auto-restart' | 'rest' };
 
 /** `lacksAddresses`: the addresses that the spec asks for cannot be allocated at present. */
@@ -26,15 +30,9 @@ export function nextStep(record: InstanceRecord, lacksAddresses = false): Step {
   if (vmm.state === 'stopping') return { kind: 'rest' };
   // Resume even an unwanted VMM, because a paused guest cannot shut down cleanly.
   if (isResuming(vmm)) return { kind: 'resume', vmm };
-  if (isUnwanted(record, lacksAddresses)) return { kind: 'stop', vmm };
+  if (record.intent !== 'run') return { kind: 'stop', vmm };
+  if (record.startRequested && !lacksAddresses) return { kind: 'restart', vmm };
   return vmm.state === 'reserved' ? { kind: 'launch', vmm } : { kind: 'rest' };
-}
-
-/** Whether the instance's VMM must stop. */
-export function isUnwanted(record: InstanceRecord, lacksAddresses: boolean): boolean {
-  // A running guest is not stopped for a restart that is known to fail.
-  const postponed = lacksAddresses && record.vmm?.state === 'running';
-  return record.intent !== 'run' || (record.startRequested && !postponed);
 }
 
 /** The VMM is a migration's target after the handover, and has not yet been reported running. */

@@ -15,7 +15,7 @@ import {
 } from '../conditions.js';
 import { unappliedEdits } from './edits.js';
 import { waitsForRetiredVmm } from './migration.js';
-import { isResuming, isUnwanted } from './next-step.js';
+import { isResuming } from './next-step.js';
 import {
   attachedDisks,
   type InstanceRecord,
@@ -36,6 +36,8 @@ export interface Blockers {
   agent?: string;
   /** Why the instance may not start, even if it has its addresses and a sled. */
   start?: ConditionState;
+  /** What a restart that is not blocked is doing before it stops the guest. */
+  preparation?: string;
   /** Why the instance stays on its draining sled. */
   migration?: ConditionState;
 }
@@ -57,12 +59,12 @@ const EXITS: Readonly<Record<string, string>> = {
 
 const START_BY_HAND = 'Change spec.restartGeneration to start it now.';
 
-export function stateOf({ record, blockers }: Situation): InstanceState {
+export function stateOf({ record }: Situation): InstanceState {
   const { vmm } = record;
   if (hasFailed(record)) return 'Failed';
   if (!vmm) return record.intent === 'run' && record.startRequested ? 'Pending' : 'Stopped';
   if (vmm.state === 'stopping' || vmm.state === 'ended') return 'Stopping';
-  if (isUnwanted(record, blockers.addresses !== undefined)) return 'Stopping';
+  if (record.intent !== 'run') return 'Stopping';
   if (record.incoming || isResuming(vmm)) return 'Migrating';
   return vmm.state === 'running' ? 'Running' : 'Starting';
 }
@@ -99,6 +101,8 @@ export function lossOfDisks(record: InstanceRecord): Unplaceable | undefined {
 function withVmm(situation: Situation, vmm: VmmRecord, state: InstanceState): ConditionState {
   const { record, blockers } = situation;
   if (state === 'Running' || state === 'Migrating') return whileRunning(situation, vmm);
+  if (state === 'Starting' && record.startRequested && whyNoStart(blockers))
+    return whileRestartWaits(situation);
   if (state === 'Starting' && blockers.start) return blockers.start;
   const message = `${describeStep(record, vmm, state)} ${waitingFor(situation)}`;
   return conditionFalse(InstanceReason[state], message.trim());
@@ -134,17 +138,42 @@ function whileRunning(situation: Situation, vmm: VmmRecord): ConditionState {
       `${message} The guest keeps running with its current addresses.${restart}`,
     );
   }
+  if (record.startRequested) return whileRestartWaits(situation);
   const edits = unappliedEdits(spec, record);
   return edits.length > 0
     ? conditionFalse(InstanceReason.RestartRequired, describeEdits(edits, situation))
     : conditionTrue(InstanceReason.Running, `Running on sled ${sled}.`);
 }
 
+function whyNoStart({
+  start,
+  addresses,
+  placement,
+}: Blockers): Omit<ConditionState, 'status'> | undefined {
+  return start ?? addresses ?? placement;
+}
+
+function whileRestartWaits({ blockers }: Situation): ConditionState {
+  const blocker = whyNoStart(blockers);
+  if (blocker)
+    return conditionFalse(
+      blocker.reason,
+      `The restart waits, and the guest keeps running. ${blocker.message}`,
+    );
+  const step = blockers.agent ?? blockers.preparation;
+  return conditionFalse(
+    InstanceReason.Restarting,
+    `The guest keeps running until its next start is prepared.${step ? ` ${sentence(step)}` : ''}`,
+  );
+}
+
 export function describeEdits(fields: readonly string[], situation: Situation): string {
-  // Do not advise a restart while one is under way, or if it would wait for an address.
-  const canRestart = stateOf(situation) !== 'Stopping' && !situation.blockers.addresses;
-  const remedy = canRestart ? ' Change spec.restartGeneration to restart it now.' : '';
-  return `The guest gets the new ${fields.join(', ')} at its next start.${remedy}`;
+  const summary = `The guest gets the new ${fields.join(', ')} at its next start.`;
+  if (stateOf(situation) === 'Stopping' || situation.record.startRequested) return summary;
+  const blocker = whyNoStart(situation.blockers);
+  return blocker
+    ? `${summary} A restart would have to wait: ${blocker.message}`
+    : `${summary} Change spec.restartGeneration to restart it now.`;
 }
 
 function afterFailure({ spec, record, blockers, rules, now }: Situation): ConditionState {
@@ -169,7 +198,13 @@ function afterFailure({ spec, record, blockers, rules, now }: Situation): Condit
         InstanceReason.CoolingDown,
         `The instance was restarted a short while ago, so the next restart is at ${timestamp(decision.until)}. ${START_BY_HAND}`,
       );
+    case 'backing-off':
+      return failure(
+        InstanceReason.Failed,
+        `The cause may pass, so the next try is at ${timestamp(decision.until)}.`,
+      );
     case 'due':
+    case 'retry':
       return blockers.placement
         ? blockedBy(blockers.placement)
         : failure(InstanceReason.Failed, 'The instance is about to restart.');

@@ -39,6 +39,10 @@ export const VmmRecord = z.object({
   movedFrom: z.string().optional(),
   /** The VMM is abandoned: a fence or an expunge ended it, and not a report from its agent. */
   writtenOff: z.boolean().optional(),
+  /** The guest's memory and the sled's overhead for it. */
+  reservedMiB: z.number(),
+  /** The spec's generation and the digest of its `sledSelector`, when the sled was chosen. */
+  placedFor: z.object({ generation: z.number(), selector: z.string() }).optional(),
 });
 export type VmmRecord = z.infer<typeof VmmRecord>;
 
@@ -64,10 +68,49 @@ export const DiskRecord = z.object({
   used: z.boolean(),
   /** No longer the instance's, and waiting to be destroyed. */
   discarded: z.boolean(),
+  /**
+   * Whether an entry of this name in `spec.discardDisks` is consent to destroy the disk. It is not if
+   * the entry is older than the disk. Absent until the operator has compared the two.
+   */
+  discardable: z.boolean().optional(),
+  /** A restore of the cluster dropped the disk from the spec. */
+  spared: z.boolean().optional(),
+  /** The checksum of the image that it was filled from, or empty for a blank disk. */
+  imageSum: z.string().optional(),
   /** Absent once its sled was expunged and deleted. */
   host: SledRef.optional(),
 });
 export type DiskRecord = z.infer<typeof DiskRecord>;
+
+/** An amount of space in a sled's pool, or in the shared store whose id is `pool`. */
+export const Space = z.object({ pool: z.string(), shared: z.boolean(), sizeMiB: z.number() });
+export type Space = z.infer<typeof Space>;
+
+/** Room on one sled that is kept for the instance's next VMM. See hold.ts. */
+export const HoldRecord = z.object({
+  id: z.string(),
+  sledId: z.string(),
+  host: SledRef,
+  /** The features of that sled's agent. */
+  features: z.array(z.string()).default([]),
+  /** The size of the next guest. `reservedMiB` includes the sled's overhead. */
+  guest: z.object({ cpus: z.number(), memoryMiB: z.number(), reservedMiB: z.number() }),
+  /** What is charged for the hold, on top of the instance's VMM and disks. */
+  cpus: z.number(),
+  memoryMiB: z.number(),
+  space: z.array(Space).default([]),
+  /** Present if placement has checked this generation of the spec, and chosen the sled and pools. */
+  prepared: z.object({ generation: z.number(), config: VmmConfig }).optional(),
+});
+export type HoldRecord = z.infer<typeof HoldRecord>;
+
+/** An instance's consecutive failed starts, and the time of the latest. */
+export const FailedStarts = z.object({ count: z.number(), time: z.coerce.date() });
+export type FailedStarts = z.infer<typeof FailedStarts>;
+
+/** What the last VMM that ran a guest was given. */
+export const LastRun = VmmConfig.pick({ cpus: true, memoryMiB: true, cloudInitDigest: true });
+export type LastRun = z.infer<typeof LastRun>;
 
 export const InterfaceRecord = z.object({
   subnetId: z.string(),
@@ -98,6 +141,11 @@ export const InstanceRecord = z.object({
   restarts: z.number(),
   lastRestart: z.coerce.date().optional(),
   lastExit: VmmExit.optional(),
+  lastRun: LastRun.optional(),
+  /** The generation and the `startDigest` of the spec at the last start. */
+  startedSpec: z.object({ generation: z.number(), digest: z.string() }).optional(),
+  failedStarts: FailedStarts.optional(),
+  hold: HoldRecord.optional(),
   groups: z.array(z.string()).default([]),
   interfaces: z.array(InterfaceRecord).default([]),
   /** All of the next VMM's interfaces, if a restart holds other ones than the present VMM uses. */
@@ -134,6 +182,11 @@ export function attachedDisks(record: InstanceRecord): DiskRecord[] {
 /** Every reservation that the instance holds. */
 export function vmmsOf({ vmm, incoming, spent }: InstanceRecord): VmmRecord[] {
   return [vmm, incoming, ...spent].filter((one) => one !== undefined);
+}
+
+/** The sleds on which the instance takes up anything. One may be listed several times. */
+export function hostsOf(record: InstanceRecord): SledRef[] {
+  return [...vmmsOf(record), record.hold, ...record.disks].flatMap((one) => one?.host ?? []);
 }
 
 /** A person has declared the VMM's host off, which replaces the agent's proof that the VMM ended. */

@@ -1,5 +1,8 @@
 import type { InstanceSpec } from '../../api/instance/instance.js';
-import type { InstanceRecord } from './record.js';
+import { startDigest } from './edits.js';
+import type { FailedStarts, InstanceRecord } from './record.js';
+
+const START_BACKOFF = { firstMs: 1000, maxMs: 300_000 };
 
 /** The administrator's settings. */
 export interface RestartRules {
@@ -7,8 +10,10 @@ export interface RestartRules {
   readonly cooldownMs: number;
 }
 
+/** A `retry`, and the backoff before one, is of a start that failed. It uses up no restart. */
 export type RestartDecision =
-  | { readonly kind: 'due' }
+  | { readonly kind: 'due' | 'retry' }
+  | { readonly kind: 'backing-off'; readonly until: Date }
   | { readonly kind: 'cooling-down'; readonly until: Date }
   | { readonly kind: 'disabled'; readonly by: 'policy' | 'operator' };
 
@@ -30,10 +35,43 @@ export function decideRestart(
   rules: RestartRules,
   now: Date,
 ): RestartDecision {
+  const { lastExit, failedStarts } = record;
+  // An edit is the user's own act, so no policy holds it back.
+  if (lastExit?.reason === 'StartFailed' && isEditedSinceStart(spec, record))
+    return { kind: 'retry' };
   if (spec.autoRestart.policy === 'Never') return { kind: 'disabled', by: 'policy' };
   if (!rules.enabled) return { kind: 'disabled', by: 'operator' };
   // A VMM that was stopped without a request went down with its host, which is no crash loop.
-  if (record.lastExit?.reason === 'Stopped') return { kind: 'due' };
+  if (lastExit?.reason === 'Stopped') return { kind: 'due' };
+  if (lastExit?.transient) {
+    const until = failedStarts && nextTry(failedStarts);
+    return until && until > now ? { kind: 'backing-off', until } : { kind: 'retry' };
+  }
   const until = cooldownEnd(record, rules);
   return until && until > now ? { kind: 'cooling-down', until } : { kind: 'due' };
+}
+
+function isEditedSinceStart(
+  spec: InstanceSpec,
+  { generation, startedSpec }: InstanceRecord,
+): boolean {
+  if (!startedSpec || startedSpec.generation === generation) return false;
+  return startedSpec.digest !== startDigest(spec);
+}
+
+function nextTry({ count, time }: FailedStarts): Date {
+  const { firstMs, maxMs } = START_BACKOFF;
+  return new Date(time.getTime() + Math.min(maxMs, firstMs * 2 ** (count - 1)));
+}
+
+/** Whether an instance whose VMM has ended starts again soon, and so keeps its room meanwhile. */
+export function isAboutToStart(
+  spec: InstanceSpec,
+  record: InstanceRecord,
+  rules: RestartRules,
+  now: Date,
+): boolean {
+  if (!hasFailed(record)) return record.intent === 'run' && record.startRequested;
+  const { kind } = decideRestart(spec, record, rules, now);
+  return kind !== 'disabled' && kind !== 'cooling-down';
 }

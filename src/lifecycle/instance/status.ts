@@ -3,6 +3,7 @@ import { InstanceReason } from '../../api/instance/reasons.js';
 import { formatPlatform } from '../../api/platform.js';
 import { timestamp } from '../../api/schema/prose.js';
 import { formatMiB, parseMiB } from '../../api/schema/quantity.js';
+import { matchesSelector } from '../../api/schema/selector.js';
 import { isSatisfied } from '../../ipam/interfaces.js';
 import {
   blockedBy,
@@ -13,6 +14,7 @@ import {
   type Untimed,
 } from '../conditions.js';
 import { unappliedEdits } from './edits.js';
+import { describeIgnored } from './ignored.js';
 import { describeMigration } from './migration.js';
 import { describeEdits, lossOfDisks, readiness, type Situation, stateOf } from './readiness.js';
 import { attachedDisks, isExpunged, type SledRef } from './record.js';
@@ -21,13 +23,14 @@ import { cooldownEnd } from './restart.js';
 /** The whole status, rebuilt from the record. Nothing is carried over from the old one. */
 export function instanceStatus(situation: Situation, generation: number): Untimed<InstanceStatus> {
   const { spec, record, blockers, rules } = situation;
-  const { vmm } = record;
+  const { vmm, lastExit } = record;
   const ready = readiness(situation);
   const edits = unappliedEdits(spec, record);
   const cooldown = cooldownEnd(record, rules);
 
   return {
     observedGeneration: generation,
+    uid: record.id,
     recordVersion: record.version,
     state: stateOf(situation),
     sled: vmm?.host.name,
@@ -52,13 +55,10 @@ export function instanceStatus(situation: Situation, generation: number): Untime
       lastRestartTime: record.lastRestart && timestamp(record.lastRestart),
       cooldownExpirationTime: cooldown && timestamp(cooldown),
     },
-    lastExit: record.lastExit && {
-      reason: record.lastExit.reason,
-      message: record.lastExit.message,
-    },
+    lastExit: lastExit && { reason: lastExit.reason, message: lastExit.message },
     conditions: conditionsOf(generation, {
       Ready: ready,
-      Placed: placed(situation),
+      Placed: placed(situation, edits),
       AddressesAllocated: addressesAllocated(situation),
       Reachable: vmm && reachability(vmm.host),
       Moving: describeMigration(record, blockers.agent) ?? blockers.migration,
@@ -66,6 +66,7 @@ export function instanceStatus(situation: Situation, generation: number): Untime
         edits.length > 0
           ? conditionTrue(InstanceReason.SpecChanged, describeEdits(edits, situation))
           : undefined,
+      SpecIgnored: record.intent === 'delete' ? undefined : describeIgnored(spec, record),
       Stalled: isStalled(ready, situation) ? conditionTrue(ready.reason, ready.message) : undefined,
     }),
   };
@@ -80,8 +81,19 @@ function unlessEmpty<T>(items: T[]): T[] | undefined {
   return items.length > 0 ? items : undefined;
 }
 
-function placed({ record, blockers }: Situation): ConditionState | undefined {
-  if (record.vmm) return conditionTrue(InstanceReason.Placed);
+function placed(
+  { spec, record, blockers }: Situation,
+  edits: readonly string[],
+): ConditionState | undefined {
+  if (record.vmm) {
+    const { name, labels } = record.vmm.host;
+    return matchesSelector(spec.sledSelector, labels) || edits.includes('spec.sledSelector')
+      ? conditionTrue(InstanceReason.Placed)
+      : conditionTrue(
+          InstanceReason.SledRelabelled,
+          `The labels of sled ${name} no longer match spec.sledSelector. The guest keeps running, but cannot start there again until the labels or the selector change.`,
+        );
+  }
   const blocker = lossOfDisks(record) ?? blockers.placement;
   return blocker && blockedBy(blocker);
 }
@@ -107,6 +119,7 @@ function isStalled({ reason }: ConditionState, { spec, record, rules }: Situatio
     case InstanceReason.AutoRestartDisabled:
     case InstanceReason.GuestShutdown:
     case InstanceReason.AddressNotAllowed:
+    case InstanceReason.RetainedDisks:
       return true;
     case InstanceReason.StartFailed:
       return !rules.enabled || spec.autoRestart.policy === 'Never';

@@ -6,6 +6,7 @@ import type { VmmConfig } from '../../api/vmm.js';
 import { type SledRequest, totalGrowthMiB } from '../../placement/model.js';
 import { chargedSize } from './charge.js';
 import { disksOf, vmmConfig } from './fields.js';
+import { ownRoom } from './hold.js';
 import { type InstanceRecord, isLost, type VmmRecord } from './record.js';
 
 /** What the instance needs of a sled at its next start. */
@@ -35,17 +36,18 @@ export function sledRequestOf(spec: InstanceSpec, record: InstanceRecord): SledR
             id: shared.find(({ existing }) => existing)?.existing?.pool,
             growthMiB: totalGrowthMiB(shared),
           },
-    bridges: bridgesOf(config),
+    bridges: nextBridges(record),
     hardwareVersion: hardwareVersionOf(config),
     acceptsOlderHardware: spec.hardwareVersion === undefined && !hasEverStarted(record),
     requires: featuresRequiredBy(config),
     priority: spec.priority,
     charged: chargedSize(record),
+    own: ownRoom(spec, record),
   };
 }
 
-function hasEverStarted({ lastExit, disks }: InstanceRecord): boolean {
-  return lastExit !== undefined || disks.some(({ used }) => used);
+function hasEverStarted({ vmm, lastExit, disks }: InstanceRecord): boolean {
+  return vmm !== undefined || lastExit !== undefined || disks.some(({ used }) => used);
 }
 
 /** What a running guest needs of a target sled. It migrates as it runs, without any pending edits. */
@@ -77,6 +79,11 @@ export function sledRequestToMigrate(
 /** The config of a migration's target: the source's, except that every disk must already exist. */
 export function targetConfig({ config }: VmmRecord): VmmConfig {
   return { ...config, disks: config.disks.map((disk) => ({ ...disk, mustExist: true })) };
+}
+
+/** The bridges that the instance's next VMM joins. */
+export function nextBridges({ interfaces, nextInterfaces }: InstanceRecord): string[] {
+  return bridgesOf({ interfaces: nextInterfaces ?? interfaces });
 }
 
 export function bridgesOf({ interfaces }: Pick<VmmConfig, 'interfaces'>): string[] {

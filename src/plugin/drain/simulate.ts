@@ -91,6 +91,7 @@ function vmmOf(drain: DrainState, instance: Instance, record: InstanceRecord): V
       problem: reachable ? undefined : 'unreachable',
     },
     state: isRunning(instance) ? 'running' : 'starting',
+    reservedMiB: runningSizeOf(instance).memoryMiB + drain.source.vmmOverheadMiB,
     platform: parsePlatform(status.platform ?? ''),
     config: {
       instance: { id, namespace, name },

@@ -224,6 +224,35 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // The first resource version at which the object was seen. It orders instances of one second.
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS arrival INT8`,
+
+  // Room that is kept for an instance's next VMM. `cpus` and `memory_mib` are what the sled's counters
+  // are charged beyond the instance's VMM there. A hold that a restart has prepared has a `config`.
+  sql`CREATE TABLE IF NOT EXISTS holds (
+    instance_id UUID PRIMARY KEY REFERENCES instances (id),
+    id UUID NOT NULL,
+    sled_id UUID NOT NULL REFERENCES sleds (id),
+    guest_cpus INT4 NOT NULL,
+    guest_memory_mib INT8 NOT NULL,
+    needed_mib INT8 NOT NULL,
+    cpus INT4 NOT NULL DEFAULT 0 CHECK (cpus >= 0),
+    memory_mib INT8 NOT NULL DEFAULT 0 CHECK (memory_mib >= 0),
+    generation INT8,
+    config JSONB
+  )`,
+  sql`CREATE INDEX IF NOT EXISTS holds_by_sled ON holds (sled_id)`,
+  // A `held` row is no disk, but the space in one pool or store that a hold keeps for new disks and
+  // for growth. `first_vmm` is the VMM for which a disk was made. `DiskRecord` explains the others.
+  sql`ALTER TABLE disks
+    ADD COLUMN IF NOT EXISTS held BOOL,
+    ADD COLUMN IF NOT EXISTS first_vmm UUID,
+    ADD COLUMN IF NOT EXISTS discardable BOOL,
+    ADD COLUMN IF NOT EXISTS image_sum TEXT`,
+  sql`CREATE INDEX IF NOT EXISTS disks_by_owner ON disks (owner)`,
+  sql`ALTER TABLE vmms ADD COLUMN IF NOT EXISTS placed_for JSONB`,
+  sql`ALTER TABLE instances
+    ADD COLUMN IF NOT EXISTS started_spec JSONB,
+    ADD COLUMN IF NOT EXISTS failed_starts JSONB,
+    ADD COLUMN IF NOT EXISTS last_run JSONB`,
 ];
 
 /**
@@ -231,5 +260,5 @@ export const MIGRATIONS: readonly Statement[] = [
  * There is no CASCADE, so the statement fails rather than drop what somebody built on the tables.
  */
 export const DROP_ALL = sql`
-  DROP TABLE IF EXISTS group_members, affinity_groups, interfaces, free_ranges, subnets, disks,
+  DROP TABLE IF EXISTS holds, group_members, affinity_groups, interfaces, free_ranges, subnets, disks,
     write_offs, vmms, deletion_mark, instances, pools, sleds, quotas, fleet, schema_state`;

@@ -1,43 +1,18 @@
 // Disks, and the pool space that Local ones hold from their first start until they are destroyed.
 import { z } from 'zod';
+import type { InstanceSpec } from '../../api/instance/instance.js';
+import { checksumOf } from '../../api/schema/checksum.js';
 import type { VmmConfig } from '../../api/vmm.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
-import { groupBy, keyBy, sum } from '../../util/collections.js';
-import { storePart } from '../db/part.js';
-import { type Session, sql, type Written } from '../db/sql.js';
-import { giveUpLocks, type Lock } from '../instances/locks.js';
-import { bumpVersions, stillCurrent } from '../instances/records.js';
-
-export const diskStore = storePart(({ transact }) => ({
-  discard: transact(discardDisks),
-  release: transact(releaseDiscardedDisks),
-  doctor: {},
-}));
-
-interface PoolChange {
-  /** Null for a disk that takes no pool's space. */
-  readonly sledId: string | null;
-  readonly pool: string;
-  readonly deltaMiB: number;
-}
-
-async function changePoolUse(tx: Session, changes: readonly PoolChange[]): Promise<void> {
-  const local = changes.filter(({ sledId }) => sledId !== null);
-  const totals = [...groupBy(local, ({ sledId, pool }) => `${sledId}/${pool}`).values()];
-  if (totals.length === 0) return;
-  await tx.run(sql`
-    UPDATE pools AS p
-    SET used_mib = p.used_mib + w.delta_mib, shrunk = p.shrunk AND w.delta_mib <= 0
-    FROM unnest(
-      ${totals.map(([change]) => change?.sledId)}::UUID[],
-      ${totals.map(([change]) => change?.pool)}::TEXT[],
-      ${totals.map((alike) => sum(alike, ({ deltaMiB }) => deltaMiB))}::INT8[]
-    ) AS w (sled_id, name, delta_mib)
-    WHERE p.sled_id = w.sled_id AND p.name = w.name`);
-}
+import { keyBy } from '../../util/collections.js';
+import { type Session, sql } from '../db/sql.js';
+import { bumpVersions } from '../instances/records.js';
+import { changePoolUse } from '../scheduling/usage.js';
 
 export interface DiskReservation {
+  readonly vmmId: string;
   readonly record: Pick<InstanceRecord, 'disks'>;
+  readonly spec: Pick<InstanceSpec, 'discardDisks'>;
   readonly config: Pick<VmmConfig, 'instance' | 'disks'>;
   readonly sled: { readonly id: string; readonly name: string };
 }
@@ -48,10 +23,12 @@ export async function writeDisks(
   reservations: readonly DiskReservation[],
 ): Promise<void> {
   const changed = reservations
-    .flatMap(({ record, config, sled }) => {
+    .flatMap(({ vmmId, record, spec, config, sled }) => {
       const held = keyBy(record.disks, ({ id }) => id);
       return config.disks.map((disk) => ({
         ...disk,
+        vmmId,
+        discardable: !spec.discardDisks.includes(disk.name),
         instance: config.instance,
         sledId: disk.shared ? null : sled.id,
         sledName: disk.shared ? '' : sled.name,
@@ -61,11 +38,12 @@ export async function writeDisks(
     .filter(({ deltaMiB }) => deltaMiB > 0);
   if (changed.length === 0) return;
 
-  await changePoolUse(tx, changed);
+  await changePoolUse(tx, changed, 'new');
   await tx.run(sql`
-    INSERT INTO disks (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool, shared, state)
+    INSERT INTO disks (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool, shared, state,
+      first_vmm, discardable, image_sum)
     SELECT w.id, w.instance_id, w.owner, w.name, w.size_mib, w.sled_id, w.sled_name, w.pool,
-      w.sled_id IS NULL, 'attached'
+      w.sled_id IS NULL, 'attached', w.vmm_id, w.discardable, w.image_sum
     FROM unnest(
       ${changed.map(({ id }) => id)}::UUID[],
       ${changed.map(({ instance }) => instance.id)}::UUID[],
@@ -74,8 +52,12 @@ export async function writeDisks(
       ${changed.map(({ sizeMiB }) => sizeMiB)}::INT8[],
       ${changed.map(({ sledId }) => sledId)}::UUID[],
       ${changed.map(({ sledName }) => sledName)}::TEXT[],
-      ${changed.map(({ pool }) => pool)}::TEXT[]
-    ) AS w (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool)
+      ${changed.map(({ pool }) => pool)}::TEXT[],
+      ${changed.map(({ vmmId }) => vmmId)}::UUID[],
+      ${changed.map(({ discardable }) => discardable)}::BOOL[],
+      ${changed.map(({ image }) => (image ? checksumOf(image) : ''))}::TEXT[]
+    ) AS w (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool, vmm_id, discardable,
+      image_sum)
     ON CONFLICT (id) DO UPDATE SET size_mib = excluded.size_mib`);
 }
 
@@ -87,36 +69,16 @@ export async function markDisksUsed(tx: Session, instanceIds: readonly string[])
   );
 }
 
-/**
- * Detaches disks from their instance for good. Only then may an agent be told to destroy them. A
- * disk that a cluster restore dropped from the spec (column `spared`) is retained instead, unless
- * it is among those `named` in spec.discardDisks.
- */
-async function discardDisks(
+/** Gives up the disks that were made for VMMs whose guest never executed, so that they pin nothing. */
+export async function discardDisksMadeFor(
   tx: Session,
-  record: InstanceRecord,
-  ids: readonly string[],
-  named: readonly string[] = [],
-): Promise<Written> {
-  if ((await stillCurrent(tx, [{ record }])).length === 0) return 'stale';
-  await tx.run(sql`UPDATE disks SET state = 'discarded' WHERE id = ANY (${ids}::UUID[])`);
+  vmms: readonly { id: string; instanceId: string }[],
+): Promise<void> {
+  if (vmms.length === 0) return;
   await tx.run(sql`
-    UPDATE disks SET state = 'kept', instance_id = NULL
-    WHERE id = ANY (${ids}::UUID[]) AND spared AND NOT (name = ANY (${named}::TEXT[]))`);
-  await bumpVersions(tx, [record.id]);
-  return 'written';
-}
-
-/** The last step of a discard, once the agent has destroyed the disks. It gives up the lock. */
-async function releaseDiscardedDisks(
-  tx: Session,
-  lock: Lock,
-  ids: readonly string[],
-): Promise<Written> {
-  const [held] = await giveUpLocks(tx, [lock]);
-  if (!held) return 'stale';
-  await releaseDisks(tx, ids);
-  return 'written';
+    UPDATE disks SET state = 'discarded'
+    WHERE instance_id = ANY (${vmms.map(({ instanceId }) => instanceId)}::UUID[])
+      AND first_vmm = ANY (${vmms.map(({ id }) => id)}::UUID[]) AND NOT used`);
 }
 
 /** Frees the space of disks that have been destroyed. */
@@ -136,6 +98,7 @@ export async function releaseDisks(tx: Session, ids: readonly string[]): Promise
   await changePoolUse(
     tx,
     gone.map(({ sledId, pool, sizeMiB }) => ({ sledId, pool, deltaMiB: -sizeMiB })),
+    'transfer',
   );
   await bumpVersions(
     tx,

@@ -91,7 +91,8 @@ export async function readAudit(tx: Session): Promise<Audit> {
     ),
     reservations: await tx.rows(
       ReservationRow,
-      sql`SELECT sled_id AS "sledId", cpus, memory_mib AS "memoryMiB" FROM vmms`,
+      sql`SELECT sled_id AS "sledId", cpus, memory_mib AS "memoryMiB" FROM vmms
+      UNION ALL SELECT sled_id, cpus, memory_mib FROM holds`,
     ),
     abandonedVmms: await tx.rows(
       AbandonedVmm,

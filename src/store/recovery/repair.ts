@@ -92,6 +92,7 @@ export async function applyRepair(tx: Session, repair: Repair): Promise<Written>
 
 async function emptyRecords(tx: Session, ids: readonly string[]): Promise<void> {
   await deleteInterfaces(tx, ids);
+  await tx.run(sql`DELETE FROM holds WHERE instance_id = ANY (${ids}::UUID[])`);
   await tx.run(sql`DELETE FROM vmms WHERE instance_id = ANY (${ids}::UUID[])`);
   await tx.run(sql`DELETE FROM disks WHERE instance_id = ANY (${ids}::UUID[])`);
   await leaveGroups(tx, ids);

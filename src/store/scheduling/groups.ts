@@ -23,7 +23,7 @@ export interface GroupRecord extends GroupName, GroupMembers {
   /** Changes with every write, and is never used twice. */
   readonly revision: string;
   readonly peers: Map<string, number>;
-  /** The members that are migrating to each domain. They count there too, until the migration ends. */
+  /** The members that are migrating to each domain, or have a hold there. They count there too. */
   readonly arriving: Map<string, number>;
 }
 
@@ -61,7 +61,17 @@ export async function readGroups(
     LEFT JOIN group_members AS m ON m.namespace = g.namespace AND m.group_name = g.name
     LEFT JOIN vmms AS v ON v.instance_id = m.instance_id AND v.role <> 'spent'
     LEFT JOIN sleds AS s ON s.id = v.sled_id
-    GROUP BY 1, 2, 3, 4, 5`,
+    GROUP BY 1, 2, 3, 4, 5
+    UNION ALL
+    SELECT g.namespace, g.name, g.revision, g.spec,
+      CASE WHEN g.spec ->> 'topologyKey' IS NULL THEN s.name
+        ELSE s.labels ->> (g.spec ->> 'topologyKey') END, 0::INT4, 0::INT4, 1::INT4
+    FROM holds AS h
+    JOIN group_members AS m ON m.instance_id = h.instance_id
+    JOIN affinity_groups AS g ON g.namespace = m.namespace AND g.name = m.group_name
+    JOIN sleds AS s ON s.id = h.sled_id
+    LEFT JOIN vmms AS v ON v.instance_id = h.instance_id AND v.sled_id = h.sled_id AND v.role = 'active'
+    WHERE v.id IS NULL AND m.namespace = ANY (${distinct.map(({ namespace }) => namespace)}::TEXT[])`,
   );
   const byGroup = groupBy(rows, keyOf);
   return names.map((name) => {
@@ -83,11 +93,10 @@ function byDomain(
   rows: readonly z.infer<typeof DomainRow>[],
   count: 'placed' | 'arriving',
 ): Map<string, number> {
-  return new Map(
-    rows.flatMap((row) =>
-      row.domain === null || row[count] === 0 ? [] : [[row.domain, row[count]]],
-    ),
-  );
+  const members = new Map<string, number>();
+  for (const { domain, [count]: more } of rows)
+    if (domain !== null && more > 0) members.set(domain, (members.get(domain) ?? 0) + more);
+  return members;
 }
 
 export function listGroups(db: Session): Promise<GroupName[]> {

@@ -2,8 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { hardwareVersionOf } from '../../api/hardware.js';
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import type { VmmConfig } from '../../api/vmm.js';
-import { vmmConfig } from '../../lifecycle/instance/fields.js';
-import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import { isDoomed } from '../../lifecycle/instance/discards.js';
+import { startDigest } from '../../lifecycle/instance/edits.js';
+import { selectorDigest, vmmConfig } from '../../lifecycle/instance/fields.js';
+import { chargeOf } from '../../lifecycle/instance/hold.js';
+import type { InstanceRecord, VmmRecord } from '../../lifecycle/instance/record.js';
 import { targetConfig } from '../../lifecycle/instance/vmm-config.js';
 import { assume, check, type FailedCheck } from '../../placement/check.js';
 import {
@@ -18,7 +21,9 @@ import { type Session, sql } from '../db/sql.js';
 import { writeDisks } from '../disks/disks.js';
 import { bumpVersions, stillCurrent } from '../instances/records.js';
 import { countMigrations } from '../vmms/live-migrations.js';
+import { deleteHolds, type NewHold, writeHolds } from './holds.js';
 import { readSnapshot } from './snapshot.js';
+import { changeSledUse } from './usage.js';
 
 export interface ReservationRequest {
   readonly record: InstanceRecord;
@@ -45,11 +50,12 @@ export interface Reservation {
   readonly memoryMiB: number;
   /** Set for the target of a migration: the name of the source's sled. */
   readonly movedFrom?: string;
+  readonly placedFor?: VmmRecord['placedFor'];
 }
 
 /**
  * Checks each choice against the current fleet and the earlier choices of the batch, and writes
- * those that pass. The number of statements does not grow with the batch.
+ * those that pass: as a hold if the instance still has a VMM and is not migrating. The number of statements does not grow with the batch.
  */
 export async function reserve(
   tx: Session,
@@ -66,17 +72,15 @@ export async function reserve(
   ]);
 
   const outcomes = new Map<ReservationRequest, ReservationOutcome>();
-  const accepted: (Reservation & ReservationRequest)[] = [];
-  const changedSleds = new Set<SledLoad>();
+  const accepted: Accepted[] = [];
   for (const reservation of current) {
     const outcome = decide(snapshot, migrations, reservation);
     outcomes.set(reservation, outcome);
     if (outcome.kind !== 'reserved') continue;
-    const { request, choice } = reservation;
+    const { record, spec, request, choice } = reservation;
     const sled = assume(snapshot, request, choice);
     const movedFrom = request.migration?.from;
     if (movedFrom !== undefined) migrations.set(movedFrom, (migrations.get(movedFrom) ?? 0) + 1);
-    changedSleds.add(sled);
     accepted.push({
       ...reservation,
       sled,
@@ -84,23 +88,55 @@ export async function reserve(
       vmmId: randomUUID(),
       config: configOf(reservation, sled),
       memoryMiB: reservedMemoryMiB(sled, request),
+      placedFor: { generation: record.generation, selector: selectorDigest(spec) },
     });
   }
 
-  if (accepted.length > 0) {
-    const starts = accepted.filter(({ request }) => !request.migration);
-    const migrating = accepted.flatMap(({ request, record }) =>
-      request.migration ? record.id : [],
-    );
-    await Promise.all([
-      writeUsage(tx, [...changedSleds]),
-      writeVmms(tx, accepted),
-      writeDisks(tx, accepted),
-      recordStarts(tx, starts),
-      bumpVersions(tx, migrating),
-    ]);
-  }
+  if (accepted.length > 0) await write(tx, accepted);
   return reservations.map((reservation) => outcomes.get(reservation) ?? { kind: 'stale' });
+}
+
+type Accepted = Reservation & ReservationRequest;
+
+async function write(tx: Session, accepted: readonly Accepted[]): Promise<void> {
+  const isHold = ({ record, request }: Accepted): boolean => !!record.vmm && !request.migration;
+  const vmms = accepted.filter((one) => !isHold(one));
+  const starts = accepted.filter(({ record }) => !record.vmm);
+  await deleteHolds(
+    tx,
+    starts.flatMap(({ record }) => (record.hold ? record.id : [])),
+  );
+  await Promise.all([
+    changeSledUse(
+      tx,
+      vmms.map(({ sled, config, memoryMiB }) => ({
+        sledId: sled.id,
+        cpus: config.cpus,
+        memoryMiB,
+      })),
+      'new',
+    ),
+    writeVmms(tx, vmms),
+    writeDisks(tx, starts),
+    writeHolds(tx, accepted.filter(isHold).map(holdOf), 'new'),
+    recordStarts(tx, starts),
+    bumpVersions(
+      tx,
+      accepted.flatMap(({ record }) => (record.vmm ? record.id : [])),
+    ),
+  ]);
+}
+
+function holdOf({ record, spec, vmmId, sled, config, memoryMiB }: Accepted): NewHold {
+  const hold = {
+    id: vmmId,
+    sledId: sled.id,
+    host: sled,
+    guest: { cpus: config.cpus, memoryMiB: config.memoryMiB, reservedMiB: memoryMiB },
+    prepared: { generation: record.generation, config },
+  };
+  const doomed = record.disks.filter((disk) => isDoomed(spec, disk));
+  return { ...hold, record, ...chargeOf(hold, record, doomed) };
 }
 
 function decide(
@@ -131,17 +167,6 @@ function configOf(
   };
 }
 
-async function writeUsage(tx: Session, sleds: readonly SledLoad[]): Promise<void> {
-  await tx.run(sql`
-    UPDATE sleds AS s SET used_cpus = w.new_cpus, used_memory_mib = w.new_mib, shrunk = false
-    FROM unnest(
-      ${sleds.map(({ id }) => id)}::UUID[],
-      ${sleds.map(({ usedCpus }) => usedCpus)}::INT4[],
-      ${sleds.map(({ usedMemoryMiB }) => usedMemoryMiB)}::INT8[]
-    ) AS w (id, new_cpus, new_mib)
-    WHERE s.id = w.id`);
-}
-
 /**
  * CockroachDB closes the connection on a statement of over 16 MiB. That would look like an outage,
  * so one tenant's long image URLs would hold up everybody's batch.
@@ -160,10 +185,12 @@ export async function writeVmms(tx: Session, accepted: readonly Reservation[]): 
     return;
   }
   await tx.run(sql`
-    INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation, moved_from, role)
+    INSERT INTO vmms (id, instance_id, sled_id, cpus, memory_mib, config, state, generation, moved_from, role,
+      placed_for)
     SELECT w.id, w.instance_id, w.sled_id, w.cpus, w.memory_mib,
       ${configs}::JSONB -> w.place, 'reserved', -1,
-      w.moved_from, CASE WHEN w.moved_from IS NULL THEN 'active' ELSE 'incoming' END
+      w.moved_from, CASE WHEN w.moved_from IS NULL THEN 'active' ELSE 'incoming' END,
+      w.placed_for::JSONB
     FROM unnest(
       ${accepted.map(({ vmmId }) => vmmId)}::UUID[],
       ${accepted.map(({ config }) => config.instance.id)}::UUID[],
@@ -171,8 +198,9 @@ export async function writeVmms(tx: Session, accepted: readonly Reservation[]): 
       ${accepted.map(({ config }) => config.cpus)}::INT4[],
       ${accepted.map(({ memoryMiB }) => memoryMiB)}::INT8[],
       ${accepted.map((_, place) => place)}::INT4[],
-      ${accepted.map(({ movedFrom }) => movedFrom ?? null)}::TEXT[]
-    ) AS w (id, instance_id, sled_id, cpus, memory_mib, place, moved_from)`);
+      ${accepted.map(({ movedFrom }) => movedFrom ?? null)}::TEXT[],
+      ${accepted.map(({ placedFor }) => (placedFor ? JSON.stringify(placedFor) : null))}::TEXT[]
+    ) AS w (id, instance_id, sled_id, cpus, memory_mib, place, moved_from, placed_for)`);
 }
 
 async function recordStarts(
@@ -185,12 +213,14 @@ async function recordStarts(
       start_requested = false,
       failed_moves = NULL,
       hardware_version = w.next_hardware_version,
+      started_spec = jsonb_build_object('generation', i.generation, 'digest', w.digest),
       restarts = CASE WHEN w.restart_time IS NULL THEN i.restarts ELSE i.restarts + 1 END,
       last_restart = coalesce(w.restart_time::TIMESTAMPTZ, i.last_restart)
     FROM unnest(
       ${reservations.map(({ record }) => record.id)}::UUID[],
       ${reservations.map(({ restartTime }) => restartTime?.toISOString() ?? null)}::TEXT[],
-      ${reservations.map(({ request }) => hardwareVersionOf(request))}::INT4[]
-    ) AS w (id, restart_time, next_hardware_version)
+      ${reservations.map(({ request }) => hardwareVersionOf(request))}::INT4[],
+      ${reservations.map(({ spec }) => startDigest(spec))}::TEXT[]
+    ) AS w (id, restart_time, next_hardware_version, digest)
     WHERE i.id = w.id`);
 }

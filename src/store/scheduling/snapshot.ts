@@ -44,7 +44,7 @@ const PoolRow = z.object({
   usedMiB: z.coerce.number(),
 });
 
-/** Reads what placement needs for these requests: all sleds, or `sledIds` and migrations' sources. */
+/** Reads what placement needs for these requests: all sleds, or `sledIds` and those that the instances are on. */
 export async function readSnapshot(
   db: Session,
   requests: readonly SledRequest[],
@@ -75,7 +75,8 @@ async function readLoads(
   ids?: readonly string[],
 ): Promise<SledLoad[]> {
   const withPools = requests.some(({ disks }) => disks.length > 0);
-  const sources = requests.flatMap(({ migration }) => migration?.from ?? []);
+  const isMigrating = requests.some(({ migration }) => migration);
+  const sources = requests.flatMap(({ migration, own }) => migration?.from ?? own?.sled ?? []);
   const sleds = await db.rows(
     LoadRow,
     sql`
@@ -86,7 +87,7 @@ async function readLoads(
       capacity_reported -> 'features' AS features, capacity_reported ->> 'accelerator' AS accelerator,
       (capacity_reported ->> 'maxHardwareVersion')::INT4 AS "maxHardwareVersion",
       (capacity_reported -> 'tunnelAddress') IS NOT NULL AS "hasTunnel",
-      CASE WHEN ${sources.length > 0}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
+      CASE WHEN ${isMigrating}::BOOL THEN capacity_reported -> 'accepts' END AS accepts
     FROM sleds
     WHERE ${!ids}::BOOL OR id = ANY (${ids ?? []}::UUID[]) OR name = ANY (${sources}::TEXT[])`,
   );

@@ -10,7 +10,7 @@ import {
   UNCHECKED,
 } from '../../lifecycle/sled/sled.js';
 import { compareText, groupBy } from '../../util/collections.js';
-import { type Session, sql, type Written } from '../db/sql.js';
+import { Id, type Session, sql, type Written } from '../db/sql.js';
 import { abandonVmms } from '../vmms/abandoned.js';
 
 const { pools: Pools, vmms: Vmms } = SledRecord.shape;
@@ -88,13 +88,14 @@ export async function findSledWithStore(
 const InstanceOnSled = z.object({ id: z.string(), namespace: z.string(), name: z.string() });
 export type InstanceOnSled = z.infer<typeof InstanceOnSled>;
 
-/** The instances with a VMM or a disk on the sled. */
+/** The instances with a VMM, a hold or a disk on the sled. */
 export function readInstancesOnSled(db: Session, sledId: string): Promise<InstanceOnSled[]> {
   return db.rows(
     InstanceOnSled,
     sql`
     SELECT id, namespace, name FROM instances WHERE id IN (
       SELECT instance_id FROM vmms WHERE sled_id = ${sledId}::UUID
+      UNION SELECT instance_id FROM holds WHERE sled_id = ${sledId}::UUID
       UNION SELECT instance_id FROM disks WHERE sled_id = ${sledId}::UUID)
     ORDER BY namespace, name`,
   );
@@ -182,6 +183,8 @@ export async function removeSled(tx: Session, seen: SledRecord): Promise<Written
     (await readInstancesOnSled(tx, record.id)).length > 0
   )
     return 'stale';
+  const holds = sql`SELECT instance_id AS id FROM holds WHERE sled_id = ${record.id}::UUID LIMIT 1`;
+  if ((await tx.rows(Id, holds)).length > 0) return 'stale';
   await tx.run(sql`DELETE FROM disks WHERE sled_id = ${record.id}::UUID AND state = 'kept'`);
   await tx.run(sql`UPDATE disks SET sled_id = NULL WHERE sled_id = ${record.id}::UUID`);
   await tx.run(sql`DELETE FROM pools WHERE sled_id = ${record.id}::UUID`);
@@ -189,12 +192,14 @@ export async function removeSled(tx: Session, seen: SledRecord): Promise<Written
   return 'written';
 }
 
-/** Derives what is in use of each sled and pool from the VMMs and disks there. */
+/** Derives what is in use of each sled and pool from the VMMs, holds and disks there. */
 export async function recomputeSledUsage(tx: Session): Promise<void> {
   await tx.run(sql`
     UPDATE sleds SET shrunk = true,
-      used_cpus = (SELECT coalesce(sum(v.cpus), 0)::INT4 FROM vmms AS v WHERE v.sled_id = sleds.id),
-      used_memory_mib = (SELECT coalesce(sum(v.memory_mib), 0)::INT8 FROM vmms AS v WHERE v.sled_id = sleds.id)`);
+      used_cpus = (SELECT coalesce(sum(v.cpus), 0)::INT4 FROM vmms AS v WHERE v.sled_id = sleds.id)
+        + (SELECT coalesce(sum(h.cpus), 0)::INT4 FROM holds AS h WHERE h.sled_id = sleds.id),
+      used_memory_mib = (SELECT coalesce(sum(v.memory_mib), 0)::INT8 FROM vmms AS v WHERE v.sled_id = sleds.id)
+        + (SELECT coalesce(sum(h.memory_mib), 0)::INT8 FROM holds AS h WHERE h.sled_id = sleds.id)`);
   await tx.run(sql`UPDATE sleds SET shrunk = used_cpus > cpus OR used_memory_mib > memory_mib`);
   await tx.run(sql`
     UPDATE pools SET shrunk = true, used_mib = (

@@ -1,10 +1,12 @@
 import type { SledRequest } from '../../placement/model.js';
 import { storePart } from '../db/part.js';
+import { releaseHolds } from '../scheduling/holds.js';
 import { reserve } from '../scheduling/reservations.js';
 import { readSnapshot } from '../scheduling/snapshot.js';
 import { areAbandoned, forgetAbandonedVmms } from './abandoned.js';
 import { countMigrations, endMigrations } from './live-migrations.js';
-import { recordObservations, releaseVmms } from './vmms.js';
+import { releaseVmms } from './release.js';
+import { recordObservations } from './vmms.js';
 
 export const vmmStore = storePart(({ read, write, writeAll, query, transact }) => ({
   snapshot: query((db, requests: readonly SledRequest[]) => readSnapshot(db, requests)),
@@ -12,6 +14,8 @@ export const vmmStore = storePart(({ read, write, writeAll, query, transact }) =
   reserve: transact(reserve),
   recordObservation: write(recordObservations),
   release: write(releaseVmms),
+  reserveHeld: write(reserve),
+  releaseHold: write(releaseHolds),
   endMigration: write(endMigrations),
   isAbandoned: read(areAbandoned),
   forgetAbandoned: writeAll(forgetAbandonedVmms),

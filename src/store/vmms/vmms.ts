@@ -1,11 +1,9 @@
-// A VMM's state after it is reserved: what agents report of it, and its release.
+// A VMM's state after it is reserved: what agents report of it.
 import { z } from 'zod';
 import type { VmmReport } from '../../api/vmm.js';
-import { groupBy, keyBy, sum } from '../../util/collections.js';
-import { type Session, sql, storableJson, type Written } from '../db/sql.js';
+import { keyBy } from '../../util/collections.js';
+import { type Session, sql, storableJson } from '../db/sql.js';
 import { markDisksUsed } from '../disks/disks.js';
-import { giveUpLocks, type Lock } from '../instances/locks.js';
-import { bumpVersions } from '../instances/records.js';
 
 export interface Observation {
   /** The sled whose agent reported. A report counts only for a VMM that is reserved on that sled. */
@@ -133,52 +131,4 @@ function hasRun(report: VmmReport): boolean {
 function detailsJson(report: VmmReport): string {
   const own = report.state === 'ended' ? { exit: report.exit } : { platform: report.platform };
   return storableJson({ ...own, outgoing: report.outgoing });
-}
-
-const Released = z.object({
-  id: z.string(),
-  instanceId: z.string(),
-  sledId: z.string(),
-  cpus: z.number(),
-  memoryMiB: z.coerce.number(),
-});
-
-export interface Release {
-  readonly lock: Lock;
-  /** An ended or retired VMM, which its agent has tombstoned or which is abandoned. */
-  readonly vmmId: string;
-}
-
-/** Releases reservations, and gives up the locks. Going by VMM id leaves any successor untouched. */
-export async function releaseVmms(tx: Session, releases: readonly Release[]): Promise<Written[]> {
-  const held = await giveUpLocks(
-    tx,
-    releases.map(({ lock }) => lock),
-  );
-  const allowed = releases.filter((_, index) => held[index]);
-  const released = await tx.rows(
-    Released,
-    sql`
-    DELETE FROM vmms WHERE id = ANY (${allowed.map(({ vmmId }) => vmmId)}::UUID[])
-      AND (state = 'ended' OR role = 'spent')
-    RETURNING id, instance_id AS "instanceId", sled_id AS "sledId", cpus, memory_mib AS "memoryMiB"`,
-  );
-  if (released.length > 0) {
-    const bySled = [...groupBy(released, ({ sledId }) => sledId)];
-    await tx.run(sql`
-      UPDATE sleds AS s
-      SET used_cpus = s.used_cpus - w.freed_cpus, used_memory_mib = s.used_memory_mib - w.freed_mib
-      FROM unnest(
-        ${bySled.map(([id]) => id)}::UUID[],
-        ${bySled.map(([, vmms]) => sum(vmms, ({ cpus }) => cpus))}::INT4[],
-        ${bySled.map(([, vmms]) => sum(vmms, ({ memoryMiB }) => memoryMiB))}::INT8[]
-      ) AS w (id, freed_cpus, freed_mib)
-      WHERE s.id = w.id`);
-    await bumpVersions(
-      tx,
-      released.map(({ instanceId }) => instanceId),
-    );
-  }
-  const gone = new Set(released.map(({ id }) => id));
-  return releases.map(({ vmmId }, index) => (held[index] && gone.has(vmmId) ? 'written' : 'stale'));
 }
