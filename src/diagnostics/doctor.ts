@@ -12,6 +12,7 @@ import { type ClusterView, type Evidence, gatherEvidence, targetsOf } from './ch
 import { type Finding, nameOf } from './checks/finding.js';
 import { type Copies, settleMigrations } from './repair/migrations.js';
 import { type Plan, planRepair } from './repair/plan.js';
+import { repairQuotas } from './repair/quotas.js';
 import { rebuildDatabase } from './repair/rebuild.js';
 import { attempt, type Reading, type Sources, withAgents } from './sources.js';
 
@@ -113,6 +114,7 @@ export async function repair(sources: Sources, options: RepairOptions): Promise<
     }
     const done = [...settled, ...describeRepair(plan.repair)];
     if (isRebuild) done.unshift(`Rebuilt the empty database as that of fleet ${fleetId}.`);
+    done.push(...(await repairQuotas(sources)));
     for (const disk of toDestroy) done.push(await destroy(sources, audit, disk));
     return done;
   }

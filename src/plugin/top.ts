@@ -1,14 +1,17 @@
-// `kubectl sledyard top`: what is reserved of each sled and each subnet.
+// `kubectl sledyard top`: what is reserved of each sled, subnet and quota.
+import type { InstanceQuota } from '../api/instance-quota/instance-quota.js';
 import { KINDS } from '../api/kinds.js';
 import { FAMILIES } from '../api/schema/address.js';
 import { conditionOf } from '../api/schema/conditions.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { Subnet } from '../api/subnet/subnet.js';
 import { Resource } from '../kube/client/resource.js';
+import { NO_USAGE, quotaOf } from '../placement/quota.js';
 import { UserError } from '../util/errors.js';
 import { formatTable } from '../util/table.js';
 import { listIfAllowed } from './failures.js';
 import { isFenced, loadOf } from './objects.js';
+import { listQuotas, usageOf } from './quotas.js';
 import type { Report, Session } from './session.js';
 
 export interface TopFlags {
@@ -21,9 +24,10 @@ const BAR_WIDTH = 10n;
 export async function top(session: Session, flags: TopFlags): Promise<Report> {
   const namespace = flags.allNamespaces ? undefined : session.namespace;
   const scope = { namespace, labelSelector: flags.selector };
-  const [sleds, subnets] = await Promise.all([
+  const [sleds, subnets, quotas] = await Promise.all([
     listIfAllowed(new Resource(session.client, KINDS.sled, scope)),
     listIfAllowed(new Resource(session.client, KINDS.subnet, scope)),
+    listQuotas(session.client, scope),
   ]);
   const denials = [sleds, subnets].flatMap(({ denial }) => denial ?? []);
   if (denials.length === 2) throw new UserError(denials.join('\n'));
@@ -31,12 +35,14 @@ export async function top(session: Session, flags: TopFlags): Promise<Report> {
   const tables = [
     sleds.items && sledTable(sleds.items),
     subnets.items && subnetTable(subnets.items, namespace),
+    quotas.items && quotaTable(quotas.items, namespace),
   ];
   return {
     ok: true,
     json: {
       sleds: sleds.items?.map(sledJson) ?? null,
       subnets: subnets.items?.map(subnetJson) ?? null,
+      quotas: quotas.items?.map(quotaJson) ?? null,
     },
     text: tables.filter(Boolean).join('\n\n'),
     notes: denials,
@@ -74,6 +80,16 @@ function subnetJson(subnet: Subnet): object {
     reason: ready?.reason,
     ...Object.fromEntries(blocks),
   };
+}
+
+function quotaJson(quota: InstanceQuota): object {
+  const { namespace, name } = quota.metadata;
+  const [limits, used] = [quotaOf(name, quota.spec), usageOf(quota)];
+  const amounts = (['cpus', 'memoryMiB', 'storageMiB'] as const).map((key): [string, object] => [
+    key,
+    { allocated: used?.[key] ?? null, total: Number.isFinite(limits[key]) ? limits[key] : null },
+  ]);
+  return { namespace, name, ...Object.fromEntries(amounts) };
 }
 
 function sledTable(sleds: readonly Sled[]): string {
@@ -118,6 +134,28 @@ function subnetTable(subnets: readonly Subnet[], namespace: string | undefined):
   const from = namespace === undefined ? 0 : 1;
   return formatTable(
     ['NAMESPACE', 'SUBNET', 'STATUS', 'BLOCK', 'ADDRESSES', 'FREE'].slice(from),
+    rows.map((row) => row.slice(from)),
+  );
+}
+
+function quotaTable(quotas: readonly InstanceQuota[], namespace: string | undefined): string {
+  if (quotas.length === 0) return '';
+  const gauge = (used: number, limit: number, show: (amount: number) => string): string =>
+    Number.isFinite(limit) ? `${bar(used, limit)} ${show(used)}/${show(limit)}` : show(used);
+  const rows = quotas.map((quota) => {
+    const { metadata, spec } = quota;
+    const [limits, used = NO_USAGE] = [quotaOf(metadata.name, spec), usageOf(quota)];
+    return [
+      metadata.namespace,
+      metadata.name,
+      gauge(used.cpus, limits.cpus, String),
+      gauge(used.memoryMiB, limits.memoryMiB, roundSize),
+      gauge(used.storageMiB, limits.storageMiB, roundSize),
+    ];
+  });
+  const from = namespace === undefined ? 0 : 1;
+  return formatTable(
+    ['NAMESPACE', 'QUOTA', 'CPUS', 'MEMORY', 'STORAGE'].slice(from),
     rows.map((row) => row.slice(from)),
   );
 }

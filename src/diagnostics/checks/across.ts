@@ -15,6 +15,7 @@ import {
   reserves,
 } from './evidence.js';
 import { breach, type Finding, nameOf, REPAIRABLE, warning } from './finding.js';
+import { checkQuotaRecords } from './limits.js';
 
 export function checkAcross({ cluster, database, agents }: Evidence): Finding[] {
   const live = observedVmms(agents).filter(({ isLive }) => isLive);
@@ -29,6 +30,7 @@ export function checkAcross({ cluster, database, agents }: Evidence): Finding[] 
     ...amongAgents,
     ...checkVmms(live, audit),
     ...checkDisks(agents, audit),
+    ...(cluster.value ? checkQuotaRecords(cluster.value.quotas, audit) : []),
     ...(cluster.value
       ? [...checkRecords(cluster.value, audit), ...checkOwners(cluster.value, audit)]
       : []),

@@ -10,12 +10,15 @@ import { findBreach } from '../../lifecycle/group-status.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { groupBy, sum } from '../../util/collections.js';
 import { breach, describeHome, type Finding, nameOf, REPAIRABLE, warning } from './finding.js';
+import { checkQuotaUsage, checkSharedStores } from './limits.js';
 
 export function checkDatabase(audit: Audit): Finding[] {
   return [
     ...checkUsage(audit),
     ...checkAddresses(audit),
     ...checkGroups(audit),
+    ...checkQuotaUsage(audit),
+    ...checkSharedStores(audit),
     ...listFences(audit),
     ...listRetainedDisks(audit),
   ];

@@ -1,5 +1,6 @@
 import type { SledInventory, SledTarget } from '../../agent-api/client/client.js';
 import type { Instance } from '../../api/instance/instance.js';
+import type { InstanceQuota } from '../../api/instance-quota/instance-quota.js';
 import { type Kind, KINDS } from '../../api/kinds.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
@@ -23,6 +24,7 @@ export interface ClusterView {
   readonly instances: readonly Instance[];
   readonly subnets: readonly Subnet[];
   readonly sleds: readonly Sled[];
+  readonly quotas: readonly InstanceQuota[];
   /** The UIDs of all of these, and of any that could not be parsed. */
   readonly uids: ReadonlySet<string>;
 }
@@ -54,6 +56,8 @@ const EMPTY: Audit = {
   sleds: [],
   subnets: [],
   groups: [],
+  quotas: [],
+  sharedStores: [],
   freeRanges: [],
   retainedDisks: [],
   reservations: [],
@@ -69,11 +73,12 @@ async function readCluster(sources: Sources): Promise<ClusterView> {
       kind.hasFinalizer &&
       ![KINDS.instance, KINDS.subnet, KINDS.sled].some((read) => read === kind),
   );
-  const [fleetId, instances, subnets, sleds, ...others] = await Promise.all([
+  const [fleetId, instances, subnets, sleds, quotas, ...others] = await Promise.all([
     sources.clusterFleetId(),
     new Resource(client, KINDS.instance).list(),
     new Resource(client, KINDS.subnet).list(),
     new Resource(client, KINDS.sled).list(),
+    new Resource(client, KINDS.instanceQuota).list(),
     ...further.map((kind) => new Resource(client, kind).list()),
   ]);
   const uids = [instances, subnets, sleds, ...others].flatMap(({ items, unreadable }) => [
@@ -85,6 +90,7 @@ async function readCluster(sources: Sources): Promise<ClusterView> {
     instances: instances.items,
     subnets: subnets.items,
     sleds: sleds.items,
+    quotas: quotas.items,
     uids: new Set(uids),
   };
 }

@@ -62,7 +62,16 @@ async function readFleet({ client }: Session, sled: Sled): Promise<ClusterState>
   ]);
   const draining: Sled = { ...sled, spec: { ...sled.spec, policy: 'Draining' } };
   const edits = keyBy([draining], keyOf);
-  return { sleds: { ...sleds, edits }, instances, groups, subnets, unseenSubnets: new Set() };
+  // No quota refuses a migration.
+  const quotas = { live: new Map(), edits: new Map() };
+  return {
+    sleds: { ...sleds, edits },
+    instances,
+    groups,
+    subnets,
+    quotas,
+    unseenSubnets: new Set(),
+  };
 }
 
 function notesOnOthers({ sleds, instances }: ClusterState, name: string): string[] {

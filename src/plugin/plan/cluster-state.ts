@@ -1,6 +1,7 @@
 // What a plan starts from: the objects as they are, and as the manifest would leave them.
 import type { AffinityGroup } from '../../api/affinity-group/affinity-group.js';
 import type { Instance } from '../../api/instance/instance.js';
+import type { InstanceQuota } from '../../api/instance-quota/instance-quota.js';
 import { KINDS } from '../../api/kinds.js';
 import { GROUP } from '../../api/schema/meta.js';
 import type { Sled } from '../../api/sled/sled.js';
@@ -10,6 +11,7 @@ import { apiVersionOf, type Kind, type KubeObject, Resource } from '../../kube/c
 import { keyBy, unique } from '../../util/collections.js';
 import { explainApiError, list, listIfAllowed } from '../failures.js';
 import { keyOf } from '../objects.js';
+import { listQuotas } from '../quotas.js';
 import type { Session } from '../session.js';
 import { dryRun } from './dry-run.js';
 import type { Entry } from './manifest.js';
@@ -23,6 +25,7 @@ export interface Objects<T> {
 export interface ClusterState {
   readonly sleds: Objects<Sled>;
   readonly groups: Objects<AffinityGroup>;
+  readonly quotas: Objects<InstanceQuota>;
   readonly subnets: Objects<Subnet>;
   readonly instances: Objects<Instance>;
   /** The namespaces whose subnets the user may not list. */
@@ -71,6 +74,11 @@ export async function readClusterState(
     listSubnets(session, namespaces, notes),
   ]);
 
+  const quotas = await Promise.all(
+    namespaces.map((namespace) => listQuotas(client, { namespace })),
+  );
+  for (const { denial } of quotas) if (denial) notes.push(`Quotas were not checked. ${denial}`);
+
   const refused = new Map<Entry, string>();
   const apply = async <T extends KubeObject>(kind: Kind<T>, live: T[]): Promise<Objects<T>> => {
     const edits = await Promise.all(
@@ -88,6 +96,10 @@ export async function readClusterState(
   const cluster = {
     sleds: await apply(sled, sleds),
     groups: await apply(affinityGroup, groups),
+    quotas: await apply(
+      KINDS.instanceQuota,
+      quotas.flatMap(({ items = [] }) => items),
+    ),
     subnets: await apply(subnet, subnets.seen),
     instances: await apply(instance, instances),
     unseenSubnets: subnets.unseen,

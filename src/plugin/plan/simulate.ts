@@ -18,6 +18,7 @@ import { hasUnknownSize, keyOf } from '../objects.js';
 import { actionFor, type PlannedAction } from './action.js';
 import { type Addressing, planAddresses } from './addresses.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
+import { chargedSizeOf } from './limits.js';
 import { recordOf, release, snapshotOf } from './snapshot.js';
 
 export type Prediction =
@@ -116,7 +117,10 @@ function decide(snapshot: Snapshot, planned: PlannedInstance, strategy: Strategy
     return { outcome: 'Blocked', reason: blocker.reason, message: blocker.message, sleds: [] };
 
   const record = recordOf(snapshot, next, live, interfaces);
-  const request = requestOn(snapshot.sleds, sledRequestOf(next.spec, record));
+  const request = requestOn(snapshot.sleds, {
+    ...sledRequestOf(next.spec, record),
+    charged: chargedSizeOf(live),
+  });
   const choice = choose(snapshot, request, strategy);
   if (choice.kind === 'unplaceable') return blocked(snapshot, request, choice);
   return {
@@ -134,6 +138,7 @@ function blocked(
   const { groups } = groupsOf(snapshot, request);
   const isNotAboutSleds =
     reason === InstanceReason.AffinityGroupNotFound ||
+    reason === InstanceReason.QuotaExceeded ||
     reason === InstanceReason.LocalDisksUnavailable;
   const sleds = (isNotAboutSleds ? [] : snapshot.sleds)
     .map((sled) => ({ name: sled.name, message: explainSled(sled, request, groups) }))

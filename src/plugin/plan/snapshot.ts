@@ -13,6 +13,7 @@ import { type Group, groupKey, type SledLoad, Snapshot } from '../../placement/m
 import { keyBy, unique } from '../../util/collections.js';
 import { keyOf, loadOf, runningSizeOf } from '../objects.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
+import { accountsOf, releaseLimits, withStoreLoads } from './limits.js';
 
 export function snapshotOf(cluster: ClusterState, notes: string[]): Snapshot {
   const sleds = afterApply(cluster.sleds).map((sled) =>
@@ -22,7 +23,11 @@ export function snapshotOf(cluster: ClusterState, notes: string[]): Snapshot {
     groupKey(metadata.namespace, metadata.name),
     { ...spec, name: metadata.name, peers: new Map() },
   ]);
-  const snapshot = new Snapshot(sleds, new Map(groups));
+  const snapshot = new Snapshot(
+    withStoreLoads(sleds, cluster),
+    new Map(groups),
+    accountsOf(cluster),
+  );
   const byName = keyBy(sleds, ({ name }) => name);
   for (const live of cluster.instances.live.values()) {
     // Membership follows the spec at once, even while the guest runs.
@@ -100,6 +105,7 @@ function countPeer(snapshot: Snapshot, member: Instance, sled: SledLoad, change:
 
 /** Releases the reservations of `live`, and the space of the disks that `next` drops. */
 export function release(snapshot: Snapshot, live: Instance, next: Instance): void {
+  releaseLimits(snapshot, live, next);
   const sledNamed = (name?: string): SledLoad | undefined =>
     snapshot.sleds.find((sled) => sled.name === name && sled.policy !== 'Expunged');
   for (const disk of live.status.disks ?? []) {

@@ -1,12 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
 import { InstanceQuotaSpec } from '../../api/instance-quota/instance-quota.js';
-import type { Account, SledRequest } from '../../placement/model.js';
+import type { Account, SledRequest, Usage } from '../../placement/model.js';
 import { NO_USAGE, quotaOf } from '../../placement/quota.js';
+import { inBatches } from '../../util/batch.js';
 import { groupBy, unique } from '../../util/collections.js';
 import { type ExpectEqual, storePart } from '../db/part.js';
 import { type Session, sql, type Written } from '../db/sql.js';
-import { readUsage, readUsageByNamespace } from './usage.js';
+import { readUsage } from './usage.js';
 
 export const quotaStore = storePart(({ read, query, transact }) => ({
   inNamespace: read(readQuotas),
@@ -41,6 +42,19 @@ export function listQuotas(db: Session): Promise<QuotaRecord[]> {
   return db.rows(QuotaRecord, sql`SELECT namespace, name, revision, spec FROM quotas`);
 }
 
+/** Every quota, with its namespace's usage. */
+export async function auditQuotas(db: Session): Promise<(QuotaRecord & { used: Usage })[]> {
+  const audited = [];
+  for (const quotas of inBatches(await listQuotas(db))) {
+    const usage = await readUsage(
+      db,
+      quotas.map(({ namespace }) => namespace),
+    );
+    audited.push(...quotas.map((quota, index) => ({ ...quota, used: usage[index] ?? NO_USAGE })));
+  }
+  return audited;
+}
+
 /** The accounts that these requests are charged to. A namespace without a quota costs no sum. */
 export async function readAccounts(
   db: Session,
@@ -49,12 +63,13 @@ export async function readAccounts(
   const starts = requests.filter(({ migration }) => !migration);
   const records = (await readQuotas(db, unique(starts.map(({ namespace }) => namespace)))).flat();
   const limited = [...records, ...starts.filter(({ quotas = [] }) => quotas.length > 0)];
-  const usage = await readUsageByNamespace(db, unique(limited.map(({ namespace }) => namespace)));
+  const namespaces = unique(limited.map(({ namespace }) => namespace));
+  const usage = await readUsage(db, namespaces);
   const recordsOf = groupBy(records, ({ namespace }) => namespace);
   return new Map(
-    [...usage].map(([namespace, used]) => {
+    namespaces.map((namespace, index) => {
       const quotas = (recordsOf.get(namespace) ?? []).map(({ name, spec }) => quotaOf(name, spec));
-      return [namespace, { quotas, used }];
+      return [namespace, { quotas, used: usage[index] ?? NO_USAGE }];
     }),
   );
 }

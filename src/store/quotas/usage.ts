@@ -1,7 +1,6 @@
 // A namespace's usage is summed from its reservations at each read, so no counter can drift.
 import { z } from 'zod';
 import type { Usage } from '../../placement/model.js';
-import { NO_USAGE } from '../../placement/quota.js';
 import { groupBy, sum, unique } from '../../util/collections.js';
 import { type Session, sql } from '../db/sql.js';
 
@@ -45,12 +44,4 @@ export async function readUsage(db: Session, namespaces: readonly string[]): Pro
       storageMiB: sum(parts, ({ storageMiB }) => storageMiB),
     };
   });
-}
-
-export async function readUsageByNamespace(
-  db: Session,
-  namespaces: readonly string[],
-): Promise<Map<string, Usage>> {
-  const usage = await readUsage(db, namespaces);
-  return new Map(namespaces.map((namespace, index) => [namespace, usage[index] ?? NO_USAGE]));
 }

@@ -3,7 +3,9 @@ import { z } from 'zod';
 import { FAMILIES } from '../../api/schema/address.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import type { SledRecord } from '../../lifecycle/sled/sled.js';
+import type { Usage } from '../../placement/model.js';
 import { inBatches } from '../../util/batch.js';
+import { unique } from '../../util/collections.js';
 import { readFleet } from '../db/fleet.js';
 import type { OwnedRecord } from '../db/part.js';
 import { optional, type Session, sql } from '../db/sql.js';
@@ -11,7 +13,9 @@ import { doctorHooks } from '../index.js';
 import { readRecords, readVersions } from '../instances/records.js';
 import type { FreeRange } from '../networks/free-ranges.js';
 import { listSubnets, readSubnets, type SubnetRecord } from '../networks/subnets.js';
+import { auditQuotas, type QuotaRecord } from '../quotas/quotas.js';
 import { type GroupRecord, listGroups, readGroups } from '../scheduling/groups.js';
+import { readSharedStores, type SharedStore } from '../scheduling/shared-stores.js';
 import { listSleds, readSleds } from '../sleds/sleds.js';
 
 const RetainedDisk = z.object({
@@ -42,6 +46,9 @@ export interface Audit {
   readonly sleds: readonly SledRecord[];
   readonly subnets: readonly SubnetRecord[];
   readonly groups: readonly GroupRecord[];
+  readonly quotas: readonly (QuotaRecord & { readonly used: Usage })[];
+  /** Those that have a limit. */
+  readonly sharedStores: readonly SharedStore[];
   readonly freeRanges: readonly FreeRange[];
   readonly retainedDisks: readonly RetainedDisk[];
   /** The CPUs and memory of each reservation. */
@@ -65,11 +72,15 @@ async function readAll<Key, Row>(
 
 export async function readAudit(tx: Session): Promise<Audit> {
   const owned = doctorHooks(tx).flatMap(({ ownedRecords }) => ownedRecords?.() ?? []);
+  const sleds = await readAll(tx, await listSleds(tx), readSleds);
+  const storeIds = unique(sleds.flatMap(({ reported }) => reported?.sharedStore ?? []));
   return {
     ownedRecords: (await Promise.all(owned)).flat(),
     fleetId: (await readFleet(tx))?.id,
     instances: await readAll(tx, [...(await readVersions(tx)).keys()], readRecords),
-    sleds: await readAll(tx, await listSleds(tx), readSleds),
+    sleds,
+    sharedStores: await readAll(tx, storeIds, readSharedStores),
+    quotas: await auditQuotas(tx),
     subnets: await readAll(tx, await listSubnets(tx), readSubnets),
     groups: await readAll(tx, await listGroups(tx), readGroups),
     freeRanges: await tx.rows(

@@ -1,0 +1,23 @@
+import { KINDS } from '../../api/kinds.js';
+import { Resource } from '../../kube/client/resource.js';
+import { listQuotas, writeQuota } from '../../store/quotas/quotas.js';
+import { nameOf } from '../checks/finding.js';
+import { quotaDifferences } from '../checks/limits.js';
+import type { Sources } from '../sources.js';
+
+/** Makes the quotas' records match their objects, and lists what it changed. */
+export async function repairQuotas(sources: Sources): Promise<string[]> {
+  const db = sources.database();
+  // Objects that are read after the records are never the older side.
+  const records = await listQuotas(db);
+  const { items } = await new Resource(sources.cluster(), KINDS.instanceQuota).list();
+  const done: string[] = [];
+  for (const { object, record, ...name } of quotaDifferences(items, records)) {
+    const written = await db.transaction((tx) =>
+      writeQuota(tx, name, record?.revision, object?.spec),
+    );
+    if (written === 'written')
+      done.push(`${object ? 'Rewrote' : 'Removed'} the record of ${nameOf('quota', name)}.`);
+  }
+  return done;
+}
