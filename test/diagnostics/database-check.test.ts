@@ -79,7 +79,7 @@ describe('it fails, and cleans up, on a server that', () => {
     proxy.rewrite('AS w (id, more_cpus, more_mib)', 'AS w (id, more_cpus, more_cpus)');
     const { code, out } = await startDoctor().ended;
     expect(out).toMatch(
-      /FAILED +Reserve sleds and start guests\n +Error 42\w+: .*more_cpus.*\n +Statement: UPDATE sleds AS s SET used_cpus/,
+      /FAILED +Reserve sleds and start guests\n +Error 42\w+: .*more_cpus.*\n +Statement: UPDATE sleds AS s\s+SET used_cpus/,
     );
     expect(out).toContain('The check failed. The database is empty again.');
     expect(code).toBe(1);

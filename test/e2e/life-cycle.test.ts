@@ -168,7 +168,7 @@ describe('a failure', () => {
   });
 
   it('P5: of a launch leaves usage equal to live reservations', async ({ fleet, site }) => {
-    const usage = (cpus: number) => ({ allocated: { cpus, pools: [{ size: '10Gi' }] } });
+    const usage = (cpus: number, size = '10Gi') => ({ allocated: { cpus, pools: [{ size }] } });
     await fleet.sim.setFaults(site.sledName('a'), { failStarts: 2 });
     await site.apply(
       site.sled('a', { pools: POOLS }),
@@ -179,7 +179,7 @@ describe('a failure', () => {
       autoRestart: { count: 1 },
       Ready: because('StartFailed', 'simulated launch failure'),
     });
-    await site.untilSled('a', usage(0));
+    await site.untilSled('a', usage(0, '0'));
 
     await site.edit('vm', { restartGeneration: 1 });
     await site.running('vm');

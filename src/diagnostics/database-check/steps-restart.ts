@@ -11,20 +11,20 @@ export async function restartWithHold(fixture: Fixture): Promise<void> {
   const { store } = fixture;
   const usedCpus = async (): Promise<number> => (await fixture.sled('b')).usedCpus;
   const before = await usedCpus();
-  const instance = newInstance('restarted', { disks: [{ name: 'old', size: '1Gi' }] });
+  const instance = newInstance('restarted', { disks: [{ name: 'old', size: '512Mi' }] });
   await store.instances.recordIntent({ instance, aliveAt: 1n });
   await fixture.reserve([await fixture.request(instance, 'b')]);
   const vmm = await fixture.vmm(instance);
   const old = expectPresent('a disk', vmm.config.disks[0]);
 
-  const disks = [{ name: 'new', size: '2Gi', class: 'Local' as const }];
+  const disks = [{ name: 'new', size: '768Mi', class: 'Local' as const }];
   const edited = { ...instance, spec: { ...instance.spec, cpus: 3, disks, discardDisks: ['old'] } };
   await fixture.reserve([await fixture.request(edited, 'b')]);
   const charge = async (): Promise<unknown> => {
     const { hold } = await fixture.record(instance);
     return [hold?.cpus, hold?.space.map(({ sizeMiB }) => sizeMiB), (await usedCpus()) - before];
   };
-  expectEqual('a hold beside its VMM', await charge(), [2, [1024], 3]);
+  expectEqual('a hold beside its VMM', await charge(), [2, [256], 3]);
 
   const exit = { reason: 'StartFailed', message: '' } as const;
   const report = { id: vmm.id, generation: 1, state: 'ended', exit } as const;
@@ -41,7 +41,7 @@ export async function restartWithHold(fixture: Fixture): Promise<void> {
     [failedStarts, true, false],
   );
   await store.disks.release(await fixture.lock(instance), [old.id]);
-  expectEqual('a hold that has taken over', await charge(), [3, [2048], 3]);
+  expectEqual('a hold that has taken over', await charge(), [3, [768], 3]);
 
   const record = await fixture.record(instance);
   expectEqual('the room of a hold', sledRequestOf(edited.spec, record).own?.cpus, 3);
