@@ -7,8 +7,8 @@ import {
   type Group,
   growthMiB,
   type Pool,
+  growthInStoreMiB,
   reservedMemoryMiB,
-  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
   type Snapshot,
@@ -67,7 +67,7 @@ export function assume(snapshot: Snapshot, request: SledRequest, choice: Choice)
     usedCpus: sled.usedCpus + more(request.cpus, beside?.cpus),
     usedMemoryMiB: sled.usedMemoryMiB + more(reservedMemoryMiB(sled, request), beside?.memoryMiB),
   });
-  if (sled.storeLoad) sled.storeLoad.usedMiB += sharedGrowthMiB(request);
+  if (sled.storeLoad) sled.storeLoad.usedMiB += growthInStoreMiB(sled, request);
   chargeQuota(snapshot, request);
   for (const pool of sled.pools)
     pool.usedMiB += more(growthIn(pool, request, choice), ownSpaceIn(beside, pool.name));

@@ -6,8 +6,8 @@ import type { VmmPlatform } from '../api/vmm.js';
 import { groupWithMissingLabel } from './affinity.js';
 import {
   type Group,
+  growthInStoreMiB,
   reservedMemoryMiB,
-  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
 } from './model.js';
@@ -56,7 +56,7 @@ export function failedFilter(
   if (groupWithMissingLabel(sled, groups)) return 'topology-label';
   if (missingBridge(sled, request) !== undefined) return 'bridge';
   if (lacksSharedStore(sled, request)) return 'shared-store';
-  if (sharedGrowthMiB(request) > freeInStoreMiB(sled)) return 'store-space';
+  if (growthInStoreMiB(sled, request) > freeInStoreMiB(sled)) return 'store-space';
   if (sled.usedMemoryMiB + reservedMemoryMiB(sled, request) > sled.memoryMiB) return 'memory';
   if (sled.usedCpus + request.cpus > sled.cpus) return 'cpus';
   return undefined;

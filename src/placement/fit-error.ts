@@ -15,9 +15,9 @@ import {
 } from './filters.js';
 import {
   type Group,
+  growthInStoreMiB,
   growthMiB,
   reservedMemoryMiB,
-  sharedGrowthMiB,
   type SledLoad,
   type SledRequest,
 } from './model.js';
@@ -195,7 +195,8 @@ function describe(
       return { verb: LACKS, rest, remedy: "give a sled's agent that --shared-dir" };
     }
     case 'store-space': {
-      const figures = `${formatMiB(most(freeInStoreMiB))} is free, ${formatMiB(sharedGrowthMiB(request))} needed`;
+      const needed = most((sled) => growthInStoreMiB(sled, request));
+      const figures = `${formatMiB(most(freeInStoreMiB))} is free, ${formatMiB(needed)} needed`;
       const remedy = 'free or add space in the shared store';
       return { verb: LACKS, rest: `space in the shared store (${figures})`, remedy };
     }

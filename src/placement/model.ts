@@ -232,6 +232,15 @@ export function sharedGrowthMiB({ sharedStore }: SledRequest): number {
   return sharedStore?.growthMiB ?? 0;
 }
 
+/** What the request adds to the sled's shared store, beyond its own room there. */
+export function growthInStoreMiB({ sharedStore }: SledLoad, request: SledRequest): number {
+  const own = request.own?.space.filter(({ shared, pool }) => shared && pool === sharedStore) ?? [];
+  return Math.max(
+    0,
+    own.reduce((rest, { sizeMiB }) => rest - sizeMiB, sharedGrowthMiB(request)),
+  );
+}
+
 export function reservedMemoryMiB(sled: SledLoad, request: SledRequest): number {
   return request.memoryMiB + sled.vmmOverheadMiB;
 }

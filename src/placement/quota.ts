@@ -62,11 +62,13 @@ export function describeExcess(quota: Quota, used: Usage): string[] {
 }
 
 function addedBy(request: SledRequest): Usage {
-  const { cpus, memoryMiB, disks, charged = NO_USAGE } = request;
+  const { cpus, memoryMiB, disks, own, charged = NO_USAGE } = request;
+  // Its hold's space, or the disks that its restart destroys.
+  const ownMiB = (own?.space ?? []).reduce((sum, { sizeMiB }) => sum + sizeMiB, 0);
   return {
     cpus: Math.max(0, cpus - charged.cpus),
     memoryMiB: Math.max(0, memoryMiB - charged.memoryMiB),
-    storageMiB: totalGrowthMiB(disks) + sharedGrowthMiB(request),
+    storageMiB: Math.max(0, totalGrowthMiB(disks) + sharedGrowthMiB(request) - ownMiB),
   };
 }
 

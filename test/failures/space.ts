@@ -6,7 +6,7 @@ import type { KubeClient } from '../../src/kube/client/client.js';
 import { flatten } from '../support/fleet.js';
 import { eventually } from './wait.js';
 
-export type Kind = 'instance' | 'sled' | 'subnet' | 'affinitygroup';
+export type Kind = 'instance' | 'sled' | 'subnet' | 'affinitygroup' | 'instancequota';
 
 export async function newSpace(client: KubeClient) {
   const namespace = `test-${randomBytes(4).toString('hex')}`;

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import type { InstanceQuotaSpec } from '../../src/api/instance-quota/instance-quota.js';
-import type { Instance } from '../../src/api/instance/instance.js';
+import type { Instance, InstanceSpec } from '../../src/api/instance/instance.js';
 import { sledRequestToMigrate } from '../../src/lifecycle/instance/vmm-config.js';
 import { quotaOf } from '../../src/placement/quota.js';
 import { placeAll } from '../support/place.js';
@@ -165,6 +165,93 @@ test('a migration is charged once, and no quota refuses it', async () => {
   ]);
   expect((await ours.record(vm)).incoming).toBeDefined();
   expect(await usage()).toMatchObject({ cpus: 5, memoryMiB: 2 * GiB });
+});
+
+describe('a restart', () => {
+  async function running(spec: Partial<InstanceSpec>) {
+    await addSled('a');
+    const vm = await ours.addInstance('vm', spec);
+    await ours.place(vm);
+    return vm;
+  }
+  const restart = (vm: Instance, spec: Partial<InstanceSpec> = {}) =>
+    ours.recordIntent(edited(vm, { ...spec, restartGeneration: vm.spec.restartGeneration + 1 }));
+
+  /** Ends and releases the instance's VMM, as the instance controller does. */
+  async function end(
+    vm: Instance,
+    reason: 'Stopped' | 'Crashed' | 'GuestShutdown',
+    keepsRoom: boolean,
+  ) {
+    const { id, vmm } = await ours.record(vm);
+    const report = {
+      id: vmm!.id,
+      generation: 1,
+      state: 'ended',
+      exit: { reason, message: '' },
+    } as const;
+    await ours.store.vmms.recordObservation({ sled: 'a', report });
+    const outcome = { keepsRoom, failedStarts: undefined, run: vmm!.config };
+    await ours.store.vmms.release({
+      lock: (await ours.store.instances.lock(id))!,
+      vmmId: vmm!.id,
+      outcome,
+    });
+  }
+
+  test('is charged once, for the larger size, from its hold until its start', async () => {
+    const disks = (size: string) => [{ name: 'root', size, class: 'Local' as const }];
+    const vm = await running({ cpus: 2, memory: '4Gi', disks: disks('10Gi') });
+    await setQuota({ cpus: 3, memory: '4Gi', storage: '15Gi' });
+    const resized = await restart(vm, { cpus: 3, memory: '1Gi', disks: disks('15Gi') });
+    const during = { cpus: 3, memoryMiB: 4 * GiB, storageMiB: 15 * GiB };
+
+    expect(await ours.place(resized)).toMatchObject([RESERVED]);
+    expect(await usage()).toEqual(during);
+    await end(vm, 'Stopped', true);
+    expect(await usage()).toEqual(during);
+    // The guest has stopped, so what its hold secured must not be refused now.
+    await setQuota({ cpus: 0, memory: 0, storage: 0 });
+    expect(await ours.place(resized)).toMatchObject([RESERVED]);
+    expect(await usage()).toEqual({ ...during, memoryMiB: GiB });
+  });
+
+  test('over a lowered quota is refused only for the resource that it adds to', async () => {
+    const vm = await running({ cpus: 4, priority: 50 });
+    await setQuota({ cpus: 1, memory: '2Gi', maxPriority: 0 });
+    const larger = await restart(vm, { cpus: 5 });
+    expect(await ours.place(larger)).toMatchObject([exceeded('CPUs: 4 used of 1, 1 more needed')]);
+    expect(await ours.place(await restart(larger, { cpus: 4, memory: '2Gi' }))).toMatchObject([
+      RESERVED,
+    ]);
+  });
+
+  test('after a failure is not refused, and nobody takes its share meanwhile', async () => {
+    const vm = await running({ cpus: 4 });
+    await setQuota({ cpus: 4 });
+    await end(vm, 'Crashed', false);
+    expect(await ours.place(await ours.addInstance('other'))).toMatchObject([
+      exceeded('4 used of 4'),
+    ]);
+    await setQuota({ cpus: 1 });
+    expect(await ours.place(await restart(vm))).toMatchObject([RESERVED]);
+  });
+
+  test('is a new start once a failed instance has been stopped', async () => {
+    const vm = await running({ cpus: 4 });
+    await setQuota({ cpus: 1 });
+    await end(vm, 'Crashed', false);
+    const stopped = await ours.recordIntent(edited(vm, { runState: 'Stopped' }));
+    const started = await ours.recordIntent(edited(stopped, { runState: 'Running' }));
+    expect(await ours.place(started)).toMatchObject([exceeded('0 used of 1, 4 more needed')]);
+  });
+
+  test('is a new start after the guest has shut itself down', async () => {
+    const vm = await running({ cpus: 4 });
+    await setQuota({ cpus: 1 });
+    await end(vm, 'GuestShutdown', false);
+    expect(await ours.place(await restart(vm))).toMatchObject([exceeded('0 used of 1')]);
+  });
 });
 
 describe('in a race', () => {

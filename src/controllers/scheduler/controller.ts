@@ -56,6 +56,7 @@ export function schedulingController(deps: Deps): SchedulingQueue {
 function freesCapacity(before: InstanceRecord, after: InstanceRecord | undefined): boolean {
   const { vmm, incoming, groups, disks, hold } = before;
   if (hold && hold.id !== after?.hold?.id) return true;
+  if (before.lostGuest && !after?.lostGuest) return true;
   if (disks.length > (after?.disks.length ?? 0)) return true;
   if (vmmsOnlyIn(before, after).length > 0) return true;
   // The end of a migration frees a domain, and lets the source's next migration begin.

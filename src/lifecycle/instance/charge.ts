@@ -2,9 +2,12 @@
 import type { SledRequest } from '../../placement/model.js';
 import { type InstanceRecord, vmmsOf } from './record.js';
 
-/** The largest guest that the instance has a reservation for. */
+/** The largest guest that the instance has a reservation or a hold for, or has lost. */
 export function chargedSize(record: InstanceRecord): SledRequest['charged'] {
-  const guests = vmmsOf(record).map(({ config }) => config);
+  const running = vmmsOf(record).map(({ config }) => config);
+  const guests = [...running, record.hold?.guest, record.lostGuest].filter(
+    (one) => one !== undefined,
+  );
   if (guests.length === 0) return undefined;
   return {
     cpus: Math.max(...guests.map(({ cpus }) => cpus)),

@@ -142,6 +142,11 @@ export const InstanceRecord = z.object({
   lastRestart: z.coerce.date().optional(),
   lastExit: VmmExit.optional(),
   lastRun: LastRun.optional(),
+  /**
+   * The size of a guest that failed or is restarting, from its VMM's release until the instance
+   * starts or is stopped. It counts against quotas meanwhile, so that none can refuse its return.
+   */
+  lostGuest: VmmConfig.pick({ cpus: true, memoryMiB: true }).optional(),
   /** The generation and the `startDigest` of the spec at the last start. */
   startedSpec: z.object({ generation: z.number(), digest: z.string() }).optional(),
   failedStarts: FailedStarts.optional(),

@@ -253,6 +253,9 @@ export const MIGRATIONS: readonly Statement[] = [
     ADD COLUMN IF NOT EXISTS started_spec JSONB,
     ADD COLUMN IF NOT EXISTS failed_starts JSONB,
     ADD COLUMN IF NOT EXISTS last_run JSONB`,
+
+  // See `lostGuest` in the instance's record.
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS lost_guest JSONB`,
 ];
 
 /**

@@ -69,6 +69,7 @@ export async function recordIntents(
       version = instances.version + 1,
       generation = excluded.generation,
       intent = excluded.intent,
+      lost_guest = CASE WHEN excluded.intent = 'run' THEN instances.lost_guest END,
       restart_generation = excluded.restart_generation,
       restarted_at = coalesce(excluded.restarted_at, instances.restarted_at),
       start_requested = instances.start_requested

@@ -12,8 +12,8 @@ const UsageRow = z.object({
 });
 
 /**
- * An instance counts once, at the largest guest that it has a reservation for. A retained disk has
- * no instance, so disks are found by their owner's name.
+ * An instance counts once, as `chargedSize` says. A retained disk has no instance, so disks are found
+ * by their owner's name. The space that holds keep is among them.
  */
 export async function readUsage(db: Session, namespaces: readonly string[]): Promise<Usage[]> {
   if (namespaces.length === 0) return [];
@@ -24,8 +24,14 @@ export async function readUsage(db: Session, namespaces: readonly string[]): Pro
     SELECT g.namespace, sum(g.cpus)::INT8 AS cpus, sum(g.memory_mib)::INT8 AS "memoryMiB",
       0::INT8 AS "storageMiB"
     FROM (
-      SELECT i.namespace, max(v.cpus) AS cpus, max((v.config ->> 'memoryMiB')::INT8) AS memory_mib
-      FROM instances AS i JOIN vmms AS v ON v.instance_id = i.id
+      SELECT i.namespace,
+        max(greatest(coalesce(v.cpus, 0)::INT8, coalesce(h.guest_cpus, 0)::INT8,
+          coalesce(i.lost_guest ->> 'cpus', '0')::INT8)) AS cpus,
+        max(greatest(coalesce(v.config ->> 'memoryMiB', '0')::INT8, coalesce(h.guest_memory_mib, 0),
+          coalesce(i.lost_guest ->> 'memoryMiB', '0')::INT8)) AS memory_mib
+      FROM instances AS i
+      LEFT JOIN vmms AS v ON v.instance_id = i.id
+      LEFT JOIN holds AS h ON h.instance_id = i.id
       WHERE i.namespace = ANY (${distinct}::TEXT[])
       GROUP BY i.namespace, i.id
     ) AS g

@@ -164,7 +164,7 @@ async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<
     ON CONFLICT (id) DO UPDATE SET generation = excluded.generation, intent = excluded.intent,
       restart_generation = excluded.restart_generation, restarts = excluded.restarts,
       last_restart = excluded.last_restart, version = excluded.version,
-      start_requested = excluded.start_requested, last_exit = excluded.last_exit,
+      start_requested = excluded.start_requested, last_exit = excluded.last_exit, lost_guest = NULL,
       hardware_version = excluded.hardware_version, restarted_at = excluded.restarted_at`);
 }
 

@@ -212,6 +212,7 @@ async function recordStarts(
       version = i.version + 1,
       start_requested = false,
       failed_moves = NULL,
+      lost_guest = NULL,
       hardware_version = w.next_hardware_version,
       started_spec = jsonb_build_object('generation', i.generation, 'digest', w.digest),
       restarts = CASE WHEN w.restart_time IS NULL THEN i.restarts ELSE i.restarts + 1 END,

@@ -82,12 +82,15 @@ async function recordOutcomes(tx: Session, released: readonly Released[]): Promi
   const json = (value: object | undefined): string | null => (value ? JSON.stringify(value) : null);
   await tx.run(sql`
     UPDATE instances AS i SET version = i.version + 1, failed_starts = w.failures::JSONB,
-      last_run = coalesce(w.run::JSONB, i.last_run)
+      last_run = coalesce(w.run::JSONB, i.last_run),
+      lost_guest = CASE WHEN i.intent = 'run'
+        AND (i.start_requested OR i.last_exit ->> 'reason' <> 'GuestShutdown') THEN w.guest::JSONB END
     FROM unnest(
       ${released.map(({ instanceId }) => instanceId)}::UUID[],
       ${released.map(({ outcome }) => json(outcome?.failedStarts))}::TEXT[],
-      ${released.map(({ outcome }) => json(outcome?.run))}::TEXT[]
-    ) AS w (id, failures, run)
+      ${released.map(({ outcome }) => json(outcome?.run))}::TEXT[],
+      ${released.map(({ cpus, guestMemoryMiB: memoryMiB }) => json({ cpus, memoryMiB }))}::TEXT[]
+    ) AS w (id, failures, run, guest)
     WHERE i.id = w.id`);
 }
 
