@@ -156,6 +156,38 @@ describe('an edit that cannot be met', () => {
   });
 });
 
+describe('a guest whose restart cannot be met returns as it was, and restarts once it can,', () => {
+  async function expectReturn(scene: Scene, life: string[]) {
+    await scene.until('instance', 'vm', {
+      ...waits('NoSledFits'),
+      cpus: 1,
+      autoRestart: { count: 1 },
+    });
+    await scene.edit('vm', { cpus: 3 });
+    await scene.until('instance', 'vm', { ...RUNNING, cpus: 3 });
+    expect(await scene.life('vm')).toEqual([...life, 'Stopped', 'started']);
+  }
+
+  it('after a crash', async () => {
+    const { scene } = await launch();
+    await scene.edit('vm', { cpus: 200, restartGeneration: 1 });
+    await scene.until('instance', 'vm', waits('NoSledFits'));
+    await scene.crash('vm');
+    await expectReturn(scene, ['started', 'Crashed', 'started']);
+  });
+
+  it('if the edit comes while it shuts down', async () => {
+    const { scene } = await launch();
+    const letStop = await holdStops(scene);
+    await scene.edit('vm', { cpus: 4, restartGeneration: 1 });
+    await scene.until('instance', 'vm', { state: 'Stopping' });
+    await scene.edit('vm', { cpus: 200 });
+    await scene.until('instance', 'vm', { state: 'Stopping' });
+    await letStop();
+    await expectReturn(scene, RESTARTED);
+  });
+});
+
 describe('a restart keeps', () => {
   it.each<[string, (scene: Scene) => Promise<unknown>]>([
     ['asked for', (scene) => scene.edit('vm', { restartGeneration: 1 })],
@@ -225,7 +257,6 @@ describe('a restart keeps', () => {
   it.each<[string, (scene: Scene) => Promise<unknown>]>([
     ['stopped', (scene) => scene.edit('vm', { runState: 'Stopped' })],
     ['deleted', (scene) => scene.startDeleting('instance', 'vm')],
-    ['edited beyond any sled', (scene) => scene.edit('vm', { cpus: 200 })],
   ])('nothing once the instance is %s', async (_, act) => {
     const { scene } = await launch();
     const letStop = await holdStops(scene);

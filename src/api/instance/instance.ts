@@ -129,7 +129,7 @@ export const InstanceSpec = z
 export type InstanceSpec = z.infer<typeof InstanceSpec>;
 
 /** Above the spec's limits: a running guest keeps the disks and interfaces that an edit replaced. */
-const MAX_REPORTED = 64;
+export const MAX_REPORTED = 64;
 
 const ReportedName = z.string().max(253);
 
@@ -245,7 +245,7 @@ export type Instance = z.infer<typeof Instance>;
 export function isOwnStatus(object: { metadata: ObjectMeta; status: InstanceStatus }): boolean {
   const { metadata, status } = object;
   if (status.uid !== undefined) return status.uid === metadata.uid;
-  // Releases before 0.3.0 wrote no UID. Their status is a copy if it is older than the object.
+  // Release 0.1.0 wrote no UID. Its status is a copy if it is older than the object.
   const created = Date.parse(metadata.creationTimestamp);
   const times = status.conditions.map(({ lastTransitionTime }) => Date.parse(lastTransitionTime));
   return times.length === 0 || times.some((time) => time >= created);

@@ -16,10 +16,21 @@ import { canBeDestroyed } from './disks.js';
 import { awaitSledConfigs, command, type Scope, type StepResult, WakeUp } from './scope.js';
 
 export async function start(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
+  const { record, deps } = scope;
+  const result = await tryStart(scope, spec);
+  // A guest that was lost while its restart waited returns, and the restart goes on waiting.
+  const wasLost =
+    record.hold !== undefined &&
+    !record.hold.prepared &&
+    decideRestart(spec, record, deps.settings.restart, deps.clock()).kind === 'due';
+  return releaseHoldIfBlocked(scope, wasLost ? await orAsItWas(scope, spec, result, true) : result);
+}
+
+async function tryStart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const check = await checkStartBlockers(scope, spec);
-  if (check.kind !== 'done') return releaseHoldIfBlocked(scope, check);
+  if (check.kind !== 'done') return check;
   if (await reserveHeldRoom(scope, spec)) return REREAD;
-  return releaseHoldIfBlocked(scope, afterPlacement(await reserve(scope, spec)));
+  return afterPlacement(await reserve(scope, spec));
 }
 
 /** Turns a prepared hold into a reservation. False if there is none, or its sled has lost the capacity. */
@@ -82,12 +93,18 @@ export async function autoRestart(scope: Scope, spec: InstanceSpec): Promise<Ste
 
   const isCounted = decision.kind === 'due';
   const result = await tryRestart(scope, spec, isCounted);
-  // An edit that cannot be met must not keep a guest down that nobody asked to restart.
-  const asItWas = result.kind === 'wait' && result.blockers && withoutGrowth(spec, record);
-  return releaseHoldIfBlocked(
-    scope,
-    asItWas ? await tryRestart(scope, asItWas, isCounted) : result,
-  );
+  return releaseHoldIfBlocked(scope, await orAsItWas(scope, spec, result, isCounted));
+}
+
+/** An edit that cannot be met must not keep a guest down, so a blocked start is tried at the last size. */
+async function orAsItWas(
+  scope: Scope,
+  spec: InstanceSpec,
+  result: StepResult,
+  isCounted: boolean,
+): Promise<StepResult> {
+  const smaller = result.kind === 'wait' && result.blockers && withoutGrowth(spec, scope.record);
+  return smaller ? tryRestart(scope, smaller, isCounted) : result;
 }
 
 async function tryRestart(

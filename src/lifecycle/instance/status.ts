@@ -1,4 +1,4 @@
-import type { InstanceStatus } from '../../api/instance/instance.js';
+import { type InstanceStatus, MAX_REPORTED } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { formatPlatform } from '../../api/platform.js';
 import { timestamp } from '../../api/schema/prose.js';
@@ -43,11 +43,13 @@ export function instanceStatus(situation: Situation, generation: number): Untime
       record.interfaces.map(({ subnet, ipv4, ipv6, mac }) => ({ subnet, ipv4, ipv6, mac })),
     ),
     disks: unlessEmpty(
-      attachedDisks(record).map(({ name, shared, sled, pool, sizeMiB }) => ({
-        name,
-        ...(shared ? { sharedStore: pool } : { sled, pool }),
-        size: formatMiB(sizeMiB),
-      })),
+      attachedDisks(record)
+        .slice(0, MAX_REPORTED)
+        .map(({ name, shared, sled, pool, sizeMiB }) => ({
+          name,
+          ...(shared ? { sharedStore: pool } : { sled, pool }),
+          size: formatMiB(sizeMiB),
+        })),
     ),
     autoRestart: {
       enabled: rules.enabled && spec.autoRestart.policy === 'BestEffort',

@@ -30,7 +30,8 @@ export interface ReservationRequest {
   readonly spec: InstanceSpec;
   readonly request: SledRequest;
   readonly choice: Choice;
-  /** Set for an automatic restart. Its cooldown begins if, and only if, the VMM is reserved. */
+  /** Set for an automatic restart. Its cooldown begins if, and only if, the VMM is reserved. A restart
+   * that the user has asked for is still to come. */
   readonly restartTime?: Date;
   /** Set for a migration: how many may be under way from the source sled, this one included. */
   readonly maxMigrations?: number;
@@ -210,7 +211,7 @@ async function recordStarts(
   await tx.run(sql`
     UPDATE instances AS i SET
       version = i.version + 1,
-      start_requested = false,
+      start_requested = i.start_requested AND w.restart_time IS NOT NULL,
       failed_moves = NULL,
       lost_guest = NULL,
       hardware_version = w.next_hardware_version,
