@@ -202,6 +202,13 @@ test('logs an invalid status as an error, and does not send it again', async () 
   expect(lines).toMatchObject([{ level: 'error', error: expect.stringContaining('phase') }]);
 });
 
+test('cuts a message that the API server would refuse as too long', async () => {
+  const { write } = await setUp();
+  const [ready] = draft('One').conditions;
+  await write({ phase: 'One', conditions: [{ ...ready!, message: '🛷'.repeat(40_000) }] });
+  expect((await stored()).conditions[0]!.message).toBe(`${'🛷'.repeat(1023)}...`);
+});
+
 test('an echo that overtakes the reply is not announced', async () => {
   const { write, cached, announced, written } = await setUp();
   cluster.proxy.inject(isWrite, (call) => call.forward(() => cached('One')));

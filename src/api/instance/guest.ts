@@ -12,7 +12,8 @@ function checksum(program: string, digits: number): z.ZodString {
 export const ImageSource = z
   .object({
     url: patterned(
-      /^(https?:[/][/][^/@ ]+|file:[/][/])[/][!-~]*$/,
+      // eslint-disable-next-line no-control-regex -- The database cannot store a NUL.
+      /^(https?:[/][/][^/@ \x00]+|file:[/][/])[/][!-~]*$/,
       2048,
       'must be an https, http or file URL with a path, no credentials and no spaces, such as https://images.example/debian.qcow2',
     ).describe("Where to fetch it. The sled's administrator must have allowed the source."),

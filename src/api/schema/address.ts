@@ -1,5 +1,6 @@
 // IP addresses as exact integers. The spellings are those of the API server's `ip()` and `cidr()`.
 import ipaddr from 'ipaddr.js';
+import { InvalidValue } from './invalid-value.js';
 
 export const FAMILIES = ['ipv4', 'ipv6'] as const;
 export type Family = (typeof FAMILIES)[number];
@@ -33,7 +34,7 @@ function toBytes(text: string): number[] | undefined {
 
 export function parseAddress(text: string): Address {
   const bytes = toBytes(text);
-  if (!bytes) throw new Error(`"${text}" is not an IP address`);
+  if (!bytes) throw new InvalidValue(`"${text}" is not an IP address`);
   return {
     family: bytes.length === 4 ? 'ipv4' : 'ipv6',
     value: bytes.reduce((value, byte) => (value << 8n) | BigInt(byte), 0n),
@@ -53,7 +54,7 @@ export function formatAddress(family: Family, value: bigint): string {
 function parseBlock(address: string, prefixLength: number): Range & { family: Family } {
   const { family, value } = parseAddress(address);
   const hostBits = ADDRESS_BITS[family] - prefixLength;
-  if (hostBits < 0) throw new Error(`/${prefixLength} is too long a prefix for ${address}`);
+  if (hostBits < 0) throw new InvalidValue(`/${prefixLength} is too long a prefix for ${address}`);
   const hostMask = (1n << BigInt(hostBits)) - 1n;
   return { family, first: value & ~hostMask, last: value | hostMask };
 }
@@ -66,7 +67,7 @@ export function parseRange(text: string): Range & { family: Family } {
   const dash = text.indexOf('-');
   const first = parseAddress(dash < 0 ? text : text.slice(0, dash));
   const last = parseAddress(text.slice(dash + 1));
-  if (first.family !== last.family) throw new Error(`"${text}" mixes IPv4 and IPv6`);
-  if (first.value > last.value) throw new Error(`"${text}" ends before it starts`);
+  if (first.family !== last.family) throw new InvalidValue(`"${text}" mixes IPv4 and IPv6`);
+  if (first.value > last.value) throw new InvalidValue(`"${text}" ends before it starts`);
   return { family: first.family, first: first.value, last: last.value };
 }

@@ -22,7 +22,12 @@ export function conditionOf<C extends { readonly type: string }>(
 }
 
 /** The reasons that an object of any kind can have. Each kind's own are in its reasons.ts. */
-export const CommonReason = z.enum(['DatabaseUnavailable', 'DatabaseBehind']).enum;
+export const CommonReason = z.enum([
+  'DatabaseUnavailable',
+  'DatabaseBehind',
+  'InvalidSpec',
+  'ReconcileFailed',
+]).enum;
 
 /** No generation is this low, so tools such as Flux do not take a new object for a healthy one. */
 export const UNOBSERVED = -1;

@@ -1,4 +1,5 @@
 // Sizes, spelled as Kubernetes quantities and counted in whole MiB.
+import { InvalidValue } from './invalid-value.js';
 
 /**
  * A quantity with no exponent and no sub-byte suffix. The CRDs' rules use this very pattern, since
@@ -19,14 +20,14 @@ function bytesPerUnit(suffix: string): bigint {
 export function parseMiB(quantity: string | number): number {
   const text = String(quantity);
   const match = text.length <= QUANTITY_MAX_LENGTH ? QUANTITY_PATTERN.exec(text) : null;
-  if (!match) throw new Error(`"${text}" is not a size: write one such as 512Mi or 4Gi`);
+  if (!match) throw new InvalidValue(`"${text}" is not a size: write one such as 512Mi or 4Gi`);
 
   const [, number = '', suffix = ''] = match;
   const [whole = '', fraction = ''] = number.split('.');
   const numerator = BigInt(whole + fraction) * bytesPerUnit(suffix);
   const denominator = 10n ** BigInt(fraction.length) * MIB;
   const mebibytes = Number((numerator + denominator - 1n) / denominator);
-  if (!Number.isSafeInteger(mebibytes)) throw new Error(`"${text}" is too large a size`);
+  if (!Number.isSafeInteger(mebibytes)) throw new InvalidValue(`"${text}" is too large a size`);
   return mebibytes;
 }
 

@@ -89,6 +89,8 @@ export function matchesSelector(selector: LabelSelector | undefined, labels: Lab
   );
 }
 
+const MAX_SHOWN_LENGTH = 256;
+
 function formatRequirement({ key, operator, values = [] }: Requirement): string {
   switch (operator) {
     case 'In':
@@ -101,11 +103,12 @@ function formatRequirement({ key, operator, values = [] }: Requirement): string 
   }
 }
 
-/** The selector as `kubectl get --selector` takes it. */
+/** The selector as `kubectl get --selector` takes it, for a message. A very long one is cut short. */
 export function formatSelector(selector: LabelSelector | undefined): string {
   const { matchLabels = {}, matchExpressions = [] } = selector ?? {};
-  return [
+  const text = [
     ...Object.entries(matchLabels).map(([key, value]) => `${key}=${value}`),
     ...matchExpressions.map(formatRequirement),
   ].join(',');
+  return text.length > MAX_SHOWN_LENGTH ? `${text.slice(0, MAX_SHOWN_LENGTH)}...` : text;
 }

@@ -1,22 +1,20 @@
 // What every kind's controller has in common: its queue, the finalizer, the status and its Events,
-// the condition for a database outage, and the resync. A kind supplies a `ControllerDefinition`.
+// the condition for a failure, and the resync. A kind supplies a `ControllerDefinition`.
 import type { Kind } from '../../api/kinds.js';
-import { CommonReason, type Condition } from '../../api/schema/conditions.js';
+import { type Condition, conditionOf } from '../../api/schema/conditions.js';
 import type { KubeObject } from '../../kube/client/resource.js';
 import type { EventDraft } from '../../kube/runtime/events.js';
 import type { ReconcileResult, WorkQueue } from '../../kube/runtime/queue.js';
 import type { StatusDraft, StatusWriter } from '../../kube/runtime/status.js';
-import {
-  conditionFalse,
-  conditionsOf,
-  type ConditionState,
-  conditionUnknown,
-} from '../../lifecycle/conditions.js';
-import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
+import { conditionsOf, type ConditionState } from '../../lifecycle/conditions.js';
+import { isBadValue } from '../../store/db/errors.js';
+import type { Logger } from '../../util/log.js';
 import type { SyncBarrier } from './barrier.js';
+import { readyAfter } from './failures.js';
 import { type Informer, isDeleting } from './informer.js';
 import type { Manager } from './manager.js';
 import { DONE, type Result } from './result.js';
+import { reportUnreadable } from './unreadable.js';
 import { Waitlist } from './waitlist.js';
 
 /** After this many rereads in a row, the object goes to the back of the queue. */
@@ -25,18 +23,6 @@ const MAX_ITERATIONS = 20;
 const FOREIGN_STATUS_DELAY_MS = 500;
 /** Counts in a status lag by this much, so that several changes together cost one write. */
 const REFRESH_DELAY_MS = 200;
-
-// The driver's error stays in the log: it can name hosts and users that tenants need not know.
-const DATABASE_OUTAGE = conditionUnknown(
-  CommonReason.DatabaseUnavailable,
-  'The operator cannot reach its database; its log says why. Guests keep running, and changes wait until it is back.',
-);
-
-const DATABASE_EMPTY = conditionFalse(
-  CommonReason.DatabaseBehind,
-  "The operator's database is empty. Guests keep running, and changes wait until an administrator has " +
-    'restored it, or has run `sledyard doctor --repair --rebuild`.',
-);
 
 type WithStatus = KubeObject & { readonly status: { readonly conditions: readonly Condition[] } };
 
@@ -112,6 +98,7 @@ export class KindController<T extends WithStatus> implements Controller {
   readonly informer: Informer<T>;
   readonly queue: WorkQueue;
   private readonly writer: StatusWriter<T, T['status']>;
+  private readonly log: Logger;
   private readonly waitlist = new Waitlist();
 
   constructor(
@@ -119,7 +106,9 @@ export class KindController<T extends WithStatus> implements Controller {
     private readonly definition: ControllerDefinition<T>,
   ) {
     const { kind, concurrency, backgroundConcurrency, isUrgent } = definition;
+    this.log = manager.log.child({ kind: kind.kind });
     this.informer = definition.informer ?? manager.informer(kind);
+    reportUnreadable(manager, this.informer);
     this.queue = manager.queue({
       name: kind.kind.toLowerCase(),
       concurrency,
@@ -217,12 +206,11 @@ export class KindController<T extends WithStatus> implements Controller {
       return { requeueAfterMs: 100 };
     } catch (error) {
       failure = error;
-      const object = this.find(key);
-      if (object && error instanceof DatabaseUnavailable)
-        this.setConditions(object, { Ready: DATABASE_OUTAGE });
-      if (object && error instanceof DatabaseEmpty)
-        this.setConditions(object, { Ready: DATABASE_EMPTY });
-      throw error;
+      if (!signal.aborted) this.reportFailure(key, error);
+      // A retry would fail alike, so only an edit or a resync brings another try.
+      if (!isBadValue(error)) throw error;
+      this.log.error({ key, err: error }, 'the database refused a value');
+      return {};
     } finally {
       if (markStored) void Promise.resolve(syncedWhen?.(key)).then(markStored);
       await afterReconcile?.(key, failure);
@@ -255,6 +243,14 @@ export class KindController<T extends WithStatus> implements Controller {
     if (result.conditions) this.setConditions(object, result.conditions);
     if (result.kind === 'finalized') await informer.removeFinalizer(object, signal);
     return result;
+  }
+
+  private reportFailure(key: string, error: unknown): void {
+    const object = this.find(key);
+    if (!object) return;
+    const last = conditionOf({ status: this.statusOf(object) }, 'Ready');
+    const ready = readyAfter(error, last?.observedGeneration === object.metadata.generation);
+    if (ready) this.setConditions(object, { Ready: ready });
   }
 
   private setConditions(object: T, conditions: Record<string, ConditionState>): void {

@@ -27,9 +27,9 @@ export class Manager {
   private readonly queueDefaults;
 
   constructor(
-    private readonly client: KubeClient,
+    readonly client: KubeClient,
     metrics: KubeMetrics,
-    private readonly log: Logger,
+    readonly log: Logger,
   ) {
     const backpressure = (): boolean => this.urgent.some(({ isSaturated }) => isSaturated);
     this.queueDefaults = { metrics, log, backpressure };

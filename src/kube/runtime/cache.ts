@@ -34,6 +34,7 @@ export class WatchCache<T extends KubeObject> {
   private readonly named = new Map<string, T>();
   private readonly firstVersions = new Map<string, string>();
   private readonly handlers: ChangeHandler<T>[] = [];
+  private readonly unreadableHandlers: ((object: ObjectName) => void)[] = [];
   private readonly expectations = new Map<string, (next: T) => boolean>();
   private readonly log: Logger;
   private readonly silenceMs: number;
@@ -79,6 +80,11 @@ export class WatchCache<T extends KubeObject> {
 
   onChange(handler: ChangeHandler<T>): void {
     this.handlers.push(handler);
+  }
+
+  /** For each version of an object that does not fit the schema, and so is left out. */
+  onUnreadable(handler: (object: ObjectName) => void): void {
+    this.unreadableHandlers.push(handler);
   }
 
   /** Takes the reply to our own write, so that readers need not wait for the watch to bring it. */
@@ -205,6 +211,7 @@ export class WatchCache<T extends KubeObject> {
   private leaveOut({ uid, namespace, name, problem }: Unreadable): void {
     this.log.error({ namespace, name, problem }, 'ignoring an object that does not fit its schema');
     this.remove(uid);
+    for (const handler of this.unreadableHandlers) handler({ namespace, name });
   }
 
   private notify(current: T | undefined, previous: T | undefined): void {

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
+import { cut } from '../../util/text.js';
 import { type Clock, systemClock, timestamp } from '../../util/time.js';
 import type { KubeClient } from '../client/client.js';
 import { apiVersionOf, type GroupVersionKind, type KubeObject } from '../client/resource.js';
@@ -113,12 +114,4 @@ export class EventRecorder {
     }
     this.backlog.delete(name);
   }
-}
-
-/** Shortens `text` to `maxBytes` of UTF-8, never in the middle of a character. */
-function cut(text: string, maxBytes: number): string {
-  if (Buffer.byteLength(text) <= maxBytes) return text;
-  const ellipsis = '...';
-  const { read } = new TextEncoder().encodeInto(text, new Uint8Array(maxBytes - ellipsis.length));
-  return text.slice(0, read) + ellipsis;
 }

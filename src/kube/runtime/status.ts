@@ -3,6 +3,7 @@
 import { messageOf } from '../../util/errors.js';
 import { sameJson } from '../../util/json.js';
 import type { Logger } from '../../util/log.js';
+import { cut } from '../../util/text.js';
 import { backoffMs, type Clock, sleep, systemClock, timestamp } from '../../util/time.js';
 import { ApiError, hasStatus, isNotFound } from '../client/errors.js';
 import type { KubeObject, Resource } from '../client/resource.js';
@@ -11,6 +12,8 @@ import type { KubeMetrics } from './metrics.js';
 import { WorkQueue } from './queue.js';
 
 const FLUSH_MS = 2000;
+/** A message may quote a spec. The API server refuses the whole status for one of over 32 KiB. */
+const MAX_MESSAGE_BYTES = 4096;
 const OUTAGE_BACKOFF = { firstMs: 20, maxMs: 1000 };
 
 export interface ConditionDraft {
@@ -163,14 +166,15 @@ function changesOnlyMessages(draft: StatusDraft<Status>, current: Status): boole
   return sameJson(withoutMessages(draft), withoutMessages(current));
 }
 
-/** Gives each condition its transition time, which moves only when its status does. */
-function stamp(
+/** Gives each condition its transition time, which moves only when its status does, and bounds its message. */
+export function stamp(
   drafts: readonly ConditionDraft[],
   current: readonly Condition[],
   now: Date,
 ): Condition[] {
   return drafts.map((draft) => {
     const same = current.find(({ type, status }) => type === draft.type && status === draft.status);
-    return { ...draft, lastTransitionTime: same?.lastTransitionTime ?? timestamp(now) };
+    const message = cut(draft.message, MAX_MESSAGE_BYTES);
+    return { ...draft, message, lastTransitionTime: same?.lastTransitionTime ?? timestamp(now) };
   });
 }

@@ -9,6 +9,7 @@ export type Action = 'start' | 'stop' | 'restart';
 
 export const GONE = failure('NotFound', 'It was deleted.');
 const DELETING = failure(InstanceReason.Deleting, 'It is being deleted.');
+const RETRIED = new Set<string>([CommonReason.DatabaseUnavailable, CommonReason.ReconcileFailed]);
 
 export function refusalOf(action: Action, { metadata, spec }: Instance): Outcome | undefined {
   if (metadata.deletionTimestamp !== undefined) return DELETING;
@@ -65,8 +66,9 @@ export function outcomeOf(action: Action, patched: Instance, now: Instance): Out
   const { reason, message } = ready;
   if (conditionOf(now, 'Stalled')?.reason === InstanceReason.DatabaseBehind)
     return failure(reason, message);
-  // During an outage of the database, the rest of the status is left over from before.
-  if (reason === CommonReason.DatabaseUnavailable) return undefined;
+  // With these reasons, the rest of the status is left over from before.
+  if (reason === CommonReason.InvalidSpec) return failure(reason, message);
+  if (RETRIED.has(reason)) return undefined;
   if (hasReachedGoal(action, patched, now)) return { ok: true, reason, message };
   const isStalled = conditionOf(now, 'Stalled')?.status === 'True';
   return isStalled || now.status.state === 'Failed' ? failure(reason, message) : undefined;

@@ -80,6 +80,11 @@ export function isDuplicateKey(error: unknown): boolean {
   return codeOf(error) === '23505';
 }
 
+/** A value that its column cannot hold. Sending it again would fail again. */
+export function isBadValue(error: unknown): error is pg.DatabaseError {
+  return error instanceof pg.DatabaseError && /^(22|54)/.test(error.code ?? '');
+}
+
 export function isMissingTable(error: unknown): boolean {
   return codeOf(error) === '42P01';
 }

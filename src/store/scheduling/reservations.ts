@@ -17,7 +17,7 @@ import {
   type Snapshot,
 } from '../../placement/model.js';
 import { unique } from '../../util/collections.js';
-import { type Session, sql } from '../db/sql.js';
+import { type Session, sql, storableJson } from '../db/sql.js';
 import { writeDisks } from '../disks/disks.js';
 import { bumpVersions, stillCurrent } from '../instances/records.js';
 import { countMigrations } from '../vmms/live-migrations.js';
@@ -176,7 +176,7 @@ const MAX_CONFIG_BYTES = 4 * 1024 * 1024;
 
 /** The configs go as one document. In an array of texts, each of their quotes would be escaped. */
 export async function writeVmms(tx: Session, accepted: readonly Reservation[]): Promise<void> {
-  const configs = JSON.stringify(accepted.map(({ config }) => config));
+  const configs = storableJson(accepted.map(({ config }) => config));
   if (accepted.length > 1 && Buffer.byteLength(configs) > MAX_CONFIG_BYTES) {
     const half = accepted.length >> 1;
     await Promise.all([

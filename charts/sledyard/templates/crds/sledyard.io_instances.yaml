@@ -343,7 +343,7 @@ spec:
                             type: string
                             maxLength: 2048
                             x-kubernetes-validations:
-                              - rule: self.matches(r'^(https?:[/][/][^/@ ]+|file:[/][/])[/][!-~]*$')
+                              - rule: self.matches(r'^(https?:[/][/][^/@ \x00]+|file:[/][/])[/][!-~]*$')
                                 message: must be an https, http or file URL with a path, no credentials and no spaces, such as
                                   https://images.example/debian.qcow2
                             description: Where to fetch it. The sled's administrator must have allowed the source.
@@ -403,7 +403,7 @@ spec:
                           type: string
                           maxLength: 2048
                           x-kubernetes-validations:
-                            - rule: self.matches(r'^(https?:[/][/][^/@ ]+|file:[/][/])[/][!-~]*$')
+                            - rule: self.matches(r'^(https?:[/][/][^/@ \x00]+|file:[/][/])[/][!-~]*$')
                               message: must be an https, http or file URL with a path, no credentials and no spaces, such as
                                 https://images.example/debian.qcow2
                           description: Where to fetch it. The sled's administrator must have allowed the source.
@@ -436,7 +436,7 @@ spec:
                           type: string
                           maxLength: 2048
                           x-kubernetes-validations:
-                            - rule: self.matches(r'^(https?:[/][/][^/@ ]+|file:[/][/])[/][!-~]*$')
+                            - rule: self.matches(r'^(https?:[/][/][^/@ \x00]+|file:[/][/])[/][!-~]*$')
                               message: must be an https, http or file URL with a path, no credentials and no spaces, such as
                                 https://images.example/debian.qcow2
                           description: Where to fetch it. The sled's administrator must have allowed the source.
