@@ -4,6 +4,7 @@
 import type { Instance } from '../../api/instance/instance.js';
 import { KINDS } from '../../api/kinds.js';
 import { conditionTrue } from '../../lifecycle/conditions.js';
+import { withoutAgentAddresses } from '../../lifecycle/instance/redact.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
 import { instanceStatus } from '../../lifecycle/instance/status.js';
 import { DATABASE_BEHIND } from '../recovery/restore-guard.js';
@@ -104,7 +105,10 @@ async function withStatus(
   if (sled?.policy === 'Draining') await deps.changes.drainProgress.publish(sled.name);
   const blockers = (result.kind === 'wait' ? result.blockers : undefined) ?? {};
   const situation = { spec, record, blockers, rules: deps.settings.restart, now: deps.clock() };
-  return { ...result, status: instanceStatus(situation, metadata.generation) };
+  return {
+    ...result,
+    status: withoutAgentAddresses(instanceStatus(situation, metadata.generation)),
+  };
 }
 
 /** The database has forgotten part of this instance's life. Acting on the rest could run it twice. */

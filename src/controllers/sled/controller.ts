@@ -5,7 +5,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Instance } from '../../api/instance/instance.js';
 import { KINDS } from '../../api/kinds.js';
-import { SledReason } from '../../api/sled/reasons.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { KubeClient } from '../../kube/client/client.js';
 import { hostsOf } from '../../lifecycle/instance/record.js';
@@ -31,11 +30,11 @@ import {
   type ReconcileCall,
   type Reconciled,
 } from '../runtime/controller.js';
-import { eventsOnConditions } from '../runtime/events.js';
 import { isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
 import { DONE, FINALIZED, REREAD } from '../runtime/result.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
+import { sledEvents } from './events.js';
 import { NodeSleds } from './node-sleds.js';
 import { Nodes, watchNodes } from './nodes.js';
 
@@ -64,10 +63,7 @@ export function sledController(deps: Deps): Controller {
     barrier: deps.placementBarrier,
     // Placement waits for a new sled until its first check has shown its capacity.
     syncedWhen: (name) => deps.monitor.firstCheck(name),
-    events: eventsOnConditions(
-      ['Ready', 'Drained', 'Fenced'],
-      [SledReason.Unchecked, SledReason.NoProvision, SledReason.Draining],
-    ),
+    events: sledEvents(log),
     storedKeys: () => deps.store.sleds.list(),
     watch(sleds) {
       watchNodes(nodes, sleds, deps.placementBarrier);
