@@ -76,17 +76,18 @@ export function createControllers(operator: OperatorDeps) {
     quotas: new QuotaCache(manager.informer(KINDS.instanceQuota)),
   };
   const restoreGuard = new RestoreGuard(shared);
+  const databaseWatch = new DatabaseWatch({ ...shared, restoreGuard });
   const schedulingQueue = schedulingController(shared);
   const services = {
     restoreGuard,
-    databaseWatch: new DatabaseWatch({ ...shared, restoreGuard }),
+    databaseWatch,
     schedulingQueue,
     schedule: schedulingQueue.schedule,
     dryRun: createDryRun(shared),
     preparations: new Preparations(),
     restarter: new AutoRestarter(shared),
     userData: manager.add(new UserDataReader(shared)),
-    monitor: manager.add(new SledMonitor(shared)),
+    monitor: manager.add(new SledMonitor({ ...shared, databaseWatch })),
   };
   const deps = { ...shared, ...services };
 

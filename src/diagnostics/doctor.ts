@@ -115,7 +115,11 @@ export async function repair(sources: Sources, options: RepairOptions): Promise<
     const done = [...settled, ...describeRepair(plan.repair)];
     if (isRebuild) done.unshift(`Rebuilt the empty database as that of fleet ${fleetId}.`);
     done.push(...(await repairQuotas(sources)));
-    for (const disk of toDestroy) done.push(await destroy(sources, audit, disk));
+    for (const disk of toDestroy) {
+      const found = plan.repair.foundDisks.find(({ id }) => id === disk.id);
+      const home = found && { sled: found.sledName, sledId: found.sledId };
+      done.push(await destroy(sources, audit, { ...disk, ...home }));
+    }
     return done;
   }
   throw new UserError('Nothing was repaired: the records kept changing meanwhile. Try again.');
@@ -156,16 +160,16 @@ function retainedDisk({ retainedDisks }: Audit, id: string): RetainedDisk {
 async function destroy(
   sources: Sources,
   { sleds, fleetId }: Audit,
-  { id, name, owner, shared, pool, sled: sledName }: RetainedDisk,
+  { id, name, owner, shared, pool, sledId }: RetainedDisk,
 ): Promise<string> {
-  const sled = sleds.find(({ name, reported, problem, settings }) =>
-    shared
-      ? reported?.sharedStore === pool && !problem && settings.policy !== 'Expunged'
-      : name === sledName,
-  );
+  const sled = sleds
+    .filter(({ settings }) => settings.policy !== 'Expunged')
+    .find((one) =>
+      shared ? one.reported?.sharedStore === pool && !one.problem : one.id === sledId,
+    );
   if (shared && !sled)
     throw new UserError(`Disk ${id} was not destroyed: no reachable sled has its store ${pool}.`);
-  if (sled && sled.settings.policy !== 'Expunged') {
+  if (sled) {
     const { value, error } = await attempt(() =>
       withAgents(sources, fleetId, (agents) => agents.destroyDisk(agentTargetOf(sled), id)),
     );
@@ -173,7 +177,9 @@ async function destroy(
       throw new UserError(`Disk ${id} was not destroyed: ${error ?? 'a VMM still has it open'}.`);
   }
   await sources.database().transaction((tx) => releaseDisks(tx, [id]));
-  return `Destroyed disk ${name} of ${owner}.`;
+  return sled
+    ? `Destroyed disk ${name} of ${owner}.`
+    : `Forgot disk ${name} of ${owner}. Its sled is gone, so its files were not touched.`;
 }
 
 function describeRepair(repair: Repair): string[] {

@@ -129,7 +129,7 @@ describe('removing a sled', () => {
 
   test('loses to a reservation that commits meanwhile', async () => {
     const instance = await theirs.addInstance('vm');
-    ours.db.onceBefore(/DELETE FROM disks/, () => theirs.place(instance));
+    ours.db.onceBefore(/UPDATE disks SET sled_id/, () => theirs.place(instance));
     expect(await remove()).toBe('stale');
     expect((await ours.record(instance)).vmm?.host.name).toBe('a');
   });

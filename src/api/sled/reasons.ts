@@ -20,7 +20,7 @@ export const SledReason = z.enum([
   // Drained.
   'Drained',
   'DrainBlocked',
-  // Fenced. `MarkDisproved` means that the fence request was rejected.
+  // Fenced. `Returning` is also a reason of Ready and Reachable. `MarkDisproved` means that the fence request was rejected.
   'Fenced',
   'Returning',
   'MarkDisproved',

@@ -2,6 +2,7 @@
 // anything that another operator changed and did not live to follow up. The sweeper only queues:
 // a controller confirms an object's absence with a live read before it releases anything.
 import { DatabaseEmpty } from '../../store/db/errors.js';
+import type { Store } from '../../store/index.js';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import { backoffMs, type Clock, sleep } from '../../util/time.js';
@@ -15,6 +16,7 @@ const POLL_MS = 2000;
 
 interface Deps {
   readonly controllers: readonly Controller[];
+  readonly store: Pick<Store, 'vmms'>;
   readonly restoreGuard: RestoreGuard;
   readonly databaseWatch: DatabaseWatch;
   readonly settings: { readonly sweepIntervalMs: number };
@@ -68,12 +70,13 @@ export class Sweeper {
   }
 
   async sweep(): Promise<Record<string, number>> {
-    const { controllers, restoreGuard, databaseWatch } = this.deps;
+    const { controllers, store, restoreGuard, databaseWatch } = this.deps;
     // Objects come first, so that their conditions show an outage of the database.
     for (const controller of controllers) controller.resyncObjects?.();
     await databaseWatch.requireContents();
     const counts = await restoreGuard.compare();
     for (const controller of controllers) await controller.resyncRecords();
+    await store.vmms.expireAbandoned();
     return counts;
   }
 

@@ -2,7 +2,6 @@ import { isDeepStrictEqual } from 'node:util';
 import {
   type AgentClient,
   AgentError,
-  AgentFault,
   type SledReport,
   type SledTarget,
 } from '../../agent-api/client/client.js';
@@ -12,6 +11,7 @@ import { holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
 import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
 import type { Store } from '../../store/index.js';
 import type { Health } from '../../store/sleds/health.js';
+import { isSameVersion } from '../../store/sleds/sleds.js';
 import { isNewer, type ObservationOutcome } from '../../store/vmms/vmms.js';
 import { keyBy } from '../../util/collections.js';
 import { messageOf } from '../../util/errors.js';
@@ -20,9 +20,11 @@ import type { Clock } from '../../util/time.js';
 import type { Changes } from '../changes.js';
 import type { Metrics, SledMetrics } from '../metrics.js';
 import { timing } from '../runtime/tasks.js';
+import { answersAtAll, wasAnswered } from './signs-of-life.js';
+import { abandonSecondCopies, isComingBack, type StrayDeps } from './strays.js';
 
-export interface CheckerDeps {
-  readonly store: Pick<Store, 'sleds' | 'vmms'>;
+export interface CheckerDeps extends StrayDeps {
+  readonly store: Pick<Store, 'instances' | 'sleds' | 'vmms'>;
   readonly agents: AgentClient;
   readonly changes: Changes;
   readonly metrics: Pick<Metrics, 'forSled' | 'forgetSled'>;
@@ -56,6 +58,8 @@ export class SledChecker {
   private readonly metrics: SledMetrics;
   /** The sled's problem when this operator last published a change. Null before any check. */
   private published: string | undefined | null | typeof MUST_PUBLISH | typeof PUBLISHING = null;
+  /** The record when the agent last answered. Its fence requests are rejected, even if that was never stored. */
+  private answeredAt: SledRecord | undefined;
 
   constructor(
     private readonly deps: CheckerDeps,
@@ -122,7 +126,7 @@ export class SledChecker {
   }
 
   private async compare(findings: Findings, signal: AbortSignal): Promise<Checked | undefined> {
-    const { store, agents, changes } = this.deps;
+    const { store, changes } = this.deps;
     // Read the record before asking the agent, so that the report is newer than every VMM in the record.
     const sled = await store.sleds.read(this.name);
     if (!sled || sled.settings.policy === 'Expunged') {
@@ -136,9 +140,7 @@ export class SledChecker {
       address,
       agentId: holdsAnything(sled) ? sled.agentId : undefined,
     };
-    const report = await agents
-      .report(expected, signal)
-      .catch((error: unknown) => this.recordFailure(sled, error));
+    const report = await this.askForReport(sled, expected, signal);
 
     if (report.certificate) this.metrics.certificate(report.certificate);
     const { configGeneration: generation = 0 } = report;
@@ -154,8 +156,13 @@ export class SledChecker {
     const { agentId, driver, capacity } = report;
     // A new Sled on the host of a deleted one is not fenced, but must wait for abandoned VMMs too.
     const isReturning = findings.stillStopping > 0 && !holdsAnything(sled);
+    const hasStrays =
+      findings.unknownVmms > 0 &&
+      isComingBack(sled) &&
+      (await abandonSecondCopies(this.deps, target, signal));
     const isUnchanged =
       !isReturning &&
+      !hasStrays &&
       !sled.problem &&
       pendingFenceRequests(sled).length === 0 &&
       isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity]);
@@ -165,10 +172,33 @@ export class SledChecker {
       driver,
       capacity,
       isReturning,
+      hasStrays,
     });
     this.metrics.completed();
     // Only a check lifts a fence, so a returning sled gets no poll, and is checked again soon.
-    return isBack && !isReturning ? { target, cursor: report.cursor } : undefined;
+    return isBack && !isReturning && !hasStrays ? { target, cursor: report.cursor } : undefined;
+  }
+
+  private async askForReport(
+    sled: SledRecord,
+    target: SledTarget,
+    signal: AbortSignal,
+  ): Promise<SledReport> {
+    const { agents } = this.deps;
+    const mayFence = pendingFenceRequests(sled).length > 0;
+    const isAlive = mayFence && answersAtAll(agents, target, signal);
+    try {
+      const report = await agents.report(target, signal);
+      this.answeredAt = sled;
+      return report;
+    } catch (error) {
+      if (!(error instanceof AgentError)) throw error;
+      if (wasAnswered(error) || (await isAlive)) this.answeredAt = sled;
+      // A call that was cut short here says nothing of the host.
+      signal.throwIfAborted();
+      await this.recordFailure(sled, error);
+      throw error;
+    }
   }
 
   /** Tombstones ids that the agent does not list too, so that a delayed launch cannot start them. */
@@ -210,19 +240,16 @@ export class SledChecker {
     return [...newer, ...missing];
   }
 
-  private async recordFailure(sled: SledRecord, error: unknown): Promise<never> {
-    if (error instanceof AgentError) {
-      const problem = { kind: error.kind, message: error.message };
-      this.metrics.unchecked('unknown', error.kind, sled.vmms.length);
-      const kind = error instanceof AgentFault ? 'faulty' : 'silent';
-      const decidesFence =
-        pendingFenceRequests(sled).length > 0 && (kind === 'faulty' || !sled.fenced);
-      const isUnchanged = !decidesFence && isDeepStrictEqual(problem, sled.problem);
-      await this.storeHealth(sled, isUnchanged, { kind, problem });
-      if (decidesFence && kind === 'silent')
-        this.deps.log.warn({ sled: this.name, vmms: sled.vmms.length }, 'fenced a sled');
-    }
-    throw error;
+  private async recordFailure(sled: SledRecord, error: AgentError): Promise<void> {
+    const problem = { kind: error.kind, message: error.message };
+    this.metrics.unchecked('unknown', error.kind, sled.vmms.length);
+    const kind = isSameVersion(this.answeredAt, sled) ? 'faulty' : 'silent';
+    const decidesFence =
+      pendingFenceRequests(sled).length > 0 && (kind === 'faulty' || !sled.fenced);
+    const isUnchanged = !decidesFence && isDeepStrictEqual(problem, sled.problem);
+    await this.storeHealth(sled, isUnchanged, { kind, problem });
+    if (decidesFence && kind === 'silent')
+      this.deps.log.warn({ sled: this.name, vmms: sled.vmms.length }, 'fenced a sled');
   }
 
   private async storeHealth(sled: SledRecord, isUnchanged: boolean, health: Health): Promise<void> {

@@ -4,12 +4,11 @@ import { FAMILIES } from '../../api/schema/address.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { groupBy, keyBy, unique } from '../../util/collections.js';
-import type { Inventories } from '../sources.js';
+import { checkDisks, listLostDisks } from './disks.js';
 import {
   type ClusterView,
   type Evidence,
   executes,
-  observedDisks,
   type ObservedVmm,
   observedVmms,
   reserves,
@@ -30,6 +29,7 @@ export function checkAcross({ cluster, database, agents }: Evidence): Finding[] 
     ...amongAgents,
     ...checkVmms(live, audit),
     ...checkDisks(agents, audit),
+    ...listLostDisks(agents, audit),
     ...(cluster.value ? checkQuotaRecords(cluster.value.quotas, audit) : []),
     ...(cluster.value
       ? [...checkRecords(cluster.value, audit), ...checkOwners(cluster.value, audit)]
@@ -123,19 +123,6 @@ function* checkVmms(live: readonly ObservedVmm[], audit: Audit): Generator<Findi
       const message = `The instance should stop, but VMM ${id} runs on ${sled}. Check that the operator runs.`;
       yield { ...warning(subject, message), invariant: 7 };
     }
-  }
-}
-
-function* checkDisks(agents: Inventories, audit: Audit): Generator<Finding> {
-  const known = new Set(
-    [...audit.instances.flatMap(({ disks }) => disks), ...audit.retainedDisks].map(({ id }) => id),
-  );
-  for (const { id, name, sled, instance } of observedDisks(agents)) {
-    if (known.has(id)) continue;
-    yield warning(
-      `disk ${id}`,
-      `Sled ${sled} has disk ${name} of ${nameOf('instance', instance)}, which the database lacks. ${REPAIRABLE}`,
-    );
   }
 }
 

@@ -7,7 +7,7 @@ import { sizeOf } from '../../ipam/free-ranges.js';
 import { holdingsOf } from '../../ipam/interfaces.js';
 import { familiesOf, usableRanges } from '../../ipam/layout.js';
 import { findBreach } from '../../lifecycle/group-status.js';
-import type { Audit } from '../../store/recovery/audit.js';
+import { type Audit, hasNoSled } from '../../store/recovery/audit.js';
 import { groupBy, sum } from '../../util/collections.js';
 import { breach, describeHome, type Finding, nameOf, REPAIRABLE, warning } from './finding.js';
 import { checkQuotaUsage, checkSharedStores } from './limits.js';
@@ -31,7 +31,7 @@ function* checkUsage({ sleds, reservations, instances, retainedDisks }: Audit): 
     ...instances.flatMap(({ hold }) =>
       (hold?.space ?? []).map((space) => ({ ...space, sled: space.shared ? '' : hold?.host.name })),
     ),
-    ...retainedDisks,
+    ...retainedDisks.filter((disk) => !hasNoSled(disk)),
   ];
   const disksIn = groupBy(disks, ({ sled, pool }) => `${sled}/${pool}`);
 
@@ -126,11 +126,17 @@ function* listFences({ sleds, abandonedVmms }: Audit): Generator<Finding> {
 }
 
 function listRetainedDisks({ retainedDisks }: Audit): Finding[] {
-  return retainedDisks.map(({ id, owner, name, sizeMiB, ...home }) => ({
-    severity: 'note',
-    subject: `disk ${id}`,
-    message:
-      `Disk ${name} (${formatMiB(sizeMiB)}) of the deleted instance ${owner} was retained, in ${describeHome(home)}. ` +
-      `To destroy it: --repair --destroy-disk ${id}`,
-  }));
+  return retainedDisks.map((disk) => {
+    const { id, owner, name, sizeMiB } = disk;
+    const advice = hasNoSled(disk)
+      ? 'That Sled was deleted, and the files are left on its host. To forget the disk'
+      : 'To destroy it';
+    return {
+      severity: 'note',
+      subject: `disk ${id}`,
+      message:
+        `Disk ${name} (${formatMiB(sizeMiB)}) of the deleted instance ${owner} was retained, in ${describeHome(disk)}. ` +
+        `${advice}: --repair --destroy-disk ${id}`,
+    };
+  });
 }

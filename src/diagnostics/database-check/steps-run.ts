@@ -116,6 +116,7 @@ export async function fenceSled(fixture: Fixture): Promise<void> {
   await fixture.answer('b', 'the agent of a new host');
   const { fenced, disprovedMarks } = await fixture.sled('b');
   expectEqual('a sled with a new host', [fenced, disprovedMarks], [undefined, ['off']]);
+  await store.vmms.expireAbandoned();
   expectEqual("the old host's abandoned VMM", await store.vmms.isAbandoned(vmmId), true);
   await store.vmms.forgetAbandoned(vmmId);
   expectEqual('a forgotten abandoned VMM', await store.vmms.isAbandoned(vmmId), false);
@@ -258,6 +259,6 @@ export async function removeAll(fixture: Fixture): Promise<void> {
   expectEqual(
     'the retained disks',
     retainedDisks.map(({ owner }) => owner),
-    ['check/mobile'],
+    ['check/mobile', 'check/pinned'],
   );
 }

@@ -2,7 +2,8 @@
 import { randomUUID } from 'node:crypto';
 import type { Instance } from '../../api/instance/instance.js';
 import { parseMiB } from '../../api/schema/quantity.js';
-import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import { type InstanceRecord, isLost } from '../../lifecycle/instance/record.js';
+import { hasNoSled } from '../../store/recovery/audit.js';
 import type { FoundDisk, Rebuild } from '../../store/recovery/repair.js';
 import { UserError } from '../../util/errors.js';
 import { type ObservedDisk, observedDisks } from '../checks/evidence.js';
@@ -108,7 +109,8 @@ export function strayDisks(
   const untouched = audit.instances
     .filter(({ id }) => !rebuilt.has(id))
     .flatMap(({ disks }) => disks);
-  const known = new Set([...untouched, ...audit.retainedDisks, ...attached].map(({ id }) => id));
+  const counted = audit.retainedDisks.filter((disk) => !hasNoSled(disk));
+  const known = new Set([...untouched, ...counted, ...attached].map(({ id }) => id));
 
   return observedDisks(agents)
     .filter((disk) => !known.has(disk.id) && sleds.has(disk.sled))
@@ -120,7 +122,9 @@ export function vanishedDisks(
   obsolete: readonly InstanceRecord[],
 ): string[] {
   const existing = new Set(observedDisks(agents).map(({ id }) => id));
-  return [...audit.retainedDisks, ...obsolete.flatMap(({ disks }) => disks)]
+  // A new Sled under an old name may be another host, so its word counts only for its own disks.
+  const retained = audit.retainedDisks.filter((disk) => !hasNoSled(disk));
+  return [...retained, ...obsolete.flatMap(({ disks }) => disks.filter((disk) => !isLost(disk)))]
     .filter(({ id, sled }) => agents.get(sled)?.value !== undefined && !existing.has(id))
     .map(({ id }) => id);
 }

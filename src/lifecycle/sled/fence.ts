@@ -31,7 +31,7 @@ interface FenceRecord {
   readonly settings: FenceSettings & { readonly policy: SledPolicy };
   readonly disprovedMarks?: readonly string[];
   readonly fenced?: boolean;
-  readonly problem?: { readonly kind: string };
+  readonly problem?: { readonly kind: string; readonly message: string };
 }
 
 /** What a Node contributes to the Sleds that name it. */
@@ -47,6 +47,13 @@ export const NO_NODE: NodeFacts = { cordoned: false, fenceRequests: [] };
 export const RETURNING = {
   kind: 'returning',
   message: 'The agent answers again, and is stopping the abandoned VMMs.',
+};
+
+/** As `RETURNING`, where nothing says that the VMMs may be stopped. */
+export const HAS_STRAYS = {
+  kind: RETURNING.kind,
+  message:
+    'The agent answers, but its host runs VMMs that the database does not know. Run `sledyard doctor --repair`.',
 };
 
 const TAINT = 'taint:';
@@ -93,7 +100,7 @@ export function fencing(sled: FenceRecord): ConditionState | undefined {
     return sled.problem?.kind === RETURNING.kind
       ? conditionTrue(
           SledReason.Returning,
-          `${RETURNING.message} The sled takes instances once they are gone.`,
+          `${sled.problem.message} The sled takes instances once those VMMs are gone.`,
         )
       : conditionTrue(
           SledReason.Fenced,

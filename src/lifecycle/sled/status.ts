@@ -14,7 +14,7 @@ import {
   type Untimed,
 } from '../conditions.js';
 import { drainCondition, type SledInstance } from './drain-status.js';
-import { fencing } from './fence.js';
+import { fencing, RETURNING } from './fence.js';
 import { type SledRecord, UNCHECKED } from './sled.js';
 
 interface Occupants {
@@ -86,7 +86,10 @@ function reachability({ settings, problem }: SledRecord): ConditionState {
  * A sled is Ready when it is in the state that its policy asks for, even if that takes no
  * instances.
  */
-function readiness({ settings, fenced }: SledRecord, reachable: ConditionState): ConditionState {
+function readiness(
+  { settings, fenced, problem }: SledRecord,
+  reachable: ConditionState,
+): ConditionState {
   if (settings.policy === 'Expunged')
     return conditionTrue(
       SledReason.Expunged,
@@ -97,6 +100,11 @@ function readiness({ settings, fenced }: SledRecord, reachable: ConditionState):
     return conditionFalse(
       SledReason.Fenced,
       `${reachable.message} The sled is fenced, and takes no instances.`,
+    );
+  if (problem?.kind === RETURNING.kind)
+    return conditionFalse(
+      SledReason.Returning,
+      `${reachable.message} The sled takes instances once those VMMs are gone.`,
     );
   if (reachable.status === 'False') {
     return conditionFalse(

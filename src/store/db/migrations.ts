@@ -256,6 +256,9 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // See `lostGuest` in the instance's record.
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS lost_guest JSONB`,
+
+  // Rows of abandoned VMMs expire. See `expireAbandonedVmms`.
+  sql`ALTER TABLE write_offs ADD COLUMN IF NOT EXISTS abandoned_at TIMESTAMPTZ NOT NULL DEFAULT now()`,
 ];
 
 /**

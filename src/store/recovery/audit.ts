@@ -25,10 +25,17 @@ const RetainedDisk = z.object({
   name: z.string(),
   shared: z.boolean(),
   sled: z.string(),
+  /** Absent for a Shared disk, and for one whose Sled was deleted. */
+  sledId: optional(z.string()),
   pool: z.string(),
   sizeMiB: z.coerce.number(),
 });
 export type RetainedDisk = z.infer<typeof RetainedDisk>;
+
+/** A Local disk whose Sled was deleted. A later Sled of that name may be another host. */
+export function hasNoSled({ shared, sledId }: RetainedDisk): boolean {
+  return !shared && sledId === undefined;
+}
 
 const ReservationRow = z.object({
   sledId: z.string(),
@@ -97,7 +104,7 @@ export async function readAudit(tx: Session): Promise<Audit> {
     retainedDisks: await tx.rows(
       RetainedDisk,
       sql`
-      SELECT id, owner, name, shared, sled_name AS sled, pool, size_mib AS "sizeMiB"
+      SELECT id, owner, name, shared, sled_name AS sled, sled_id AS "sledId", pool, size_mib AS "sizeMiB"
       FROM disks WHERE state = 'kept' ORDER BY owner, name`,
     ),
     reservations: await tx.rows(

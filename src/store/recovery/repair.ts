@@ -10,6 +10,7 @@ import { intentColumns, joinGroups, leaveGroups } from '../instances/intents.js'
 import { bumpVersions, readVersions } from '../instances/records.js';
 import { deleteInterfaces, writeInterfaces } from '../networks/addresses.js';
 import { type Reservation, writeVmms } from '../scheduling/reservations.js';
+import { writeAbandonedVmms } from '../vmms/abandoned.js';
 import { recordObservations } from '../vmms/vmms.js';
 import type { AbandonedVmm } from './audit.js';
 import { restoreSegments, type Segment } from './segments.js';
@@ -126,20 +127,6 @@ async function writeReports(tx: Session, rebuilds: readonly Rebuild[]): Promise<
   if (observations.length > 0) await recordObservations(tx, observations);
 }
 
-async function writeAbandonedVmms(
-  tx: Session,
-  abandonedVmms: readonly AbandonedVmm[],
-): Promise<void> {
-  await tx.run(sql`
-    INSERT INTO write_offs (vmm_id, sled_name, sled_id)
-    SELECT w.vmm_id, w.sled_name, s.id FROM unnest(
-      ${abandonedVmms.map(({ vmmId }) => vmmId)}::UUID[],
-      ${abandonedVmms.map(({ sled }) => sled)}::TEXT[]
-    ) AS w (vmm_id, sled_name)
-    LEFT JOIN sleds AS s ON s.name = w.sled_name
-    ON CONFLICT (vmm_id) DO NOTHING`);
-}
-
 async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<void> {
   const objects = rebuilds.map(({ instance }) => instance);
   const own = intentColumns(objects);
@@ -195,5 +182,6 @@ async function writeFoundDisks(tx: Session, disks: readonly FoundDisk[]): Promis
       ${disks.map(({ shared = false }) => shared)}::BOOL[],
       ${disks.map(({ mustExist = false }) => mustExist)}::BOOL[]
     ) AS w (id, instance_id, owner, name, state, size_mib, sled_id, sled_name, pool, shared, used)
-    ON CONFLICT (id) DO NOTHING`);
+    ON CONFLICT (id) DO UPDATE SET sled_id = excluded.sled_id, sled_name = excluded.sled_name
+    WHERE disks.state = 'kept' AND disks.sled_id IS NULL AND disks.pool = excluded.pool`);
 }

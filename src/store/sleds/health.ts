@@ -1,7 +1,7 @@
 // Stores the result of a sled's health check, which may also fence the sled or lift its fence.
 import { isDeepStrictEqual } from 'node:util';
 import type { Capacity } from '../../api/vmm.js';
-import { pendingFenceRequests, RETURNING } from '../../lifecycle/sled/fence.js';
+import { HAS_STRAYS, pendingFenceRequests, RETURNING } from '../../lifecycle/sled/fence.js';
 import { effectiveCapacity, holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
 import { type Session, sql, storable, type Written } from '../db/sql.js';
 import { abandonVmms, detachAbandonedVmms, readAbandonedVmms } from '../vmms/abandoned.js';
@@ -16,9 +16,11 @@ interface Answer {
   readonly capacity: Capacity;
   /** The host still runs VMMs that were abandoned under an earlier Sled, so it takes no work yet. */
   readonly isReturning?: boolean;
+  /** Likewise for VMMs that the database does not know. */
+  readonly hasStrays?: boolean;
 }
 
-/** `faulty`: the agent answered, but with an internal error. */
+/** `faulty`: the check failed, but the agent has shown that its host is on. */
 export type Health = Answer | { readonly kind: 'silent' | 'faulty'; readonly problem: Problem };
 
 /**
@@ -64,6 +66,7 @@ async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Pro
 
   const staysFenced = record.fenced === true && (await readAbandonedVmms(tx, record.id)).length > 0;
   if (staysFenced || answer.isReturning) await writeProblem(tx, record, RETURNING);
+  else if (answer.hasStrays) await writeProblem(tx, record, HAS_STRAYS);
   if (staysFenced !== (record.fenced ?? false) || pendingFenceRequests(record).length > 0) {
     await rejectFenceRequests(tx, record, staysFenced);
   }

@@ -173,7 +173,7 @@ export async function writeCapacity(
 /**
  * Removes a sled that is being deleted, once no instance has a VMM or a disk on it. An expunged
  * sled's disks do not block that: their rows stay, so that their instances go on reporting the
- * loss.
+ * loss. The rows of retained disks stay too, since their files are still on the host.
  */
 export async function removeSled(tx: Session, seen: SledRecord): Promise<Written> {
   const [record] = await readSleds(tx, [seen.name]);
@@ -185,7 +185,6 @@ export async function removeSled(tx: Session, seen: SledRecord): Promise<Written
     return 'stale';
   const holds = sql`SELECT instance_id AS id FROM holds WHERE sled_id = ${record.id}::UUID LIMIT 1`;
   if ((await tx.rows(Id, holds)).length > 0) return 'stale';
-  await tx.run(sql`DELETE FROM disks WHERE sled_id = ${record.id}::UUID AND state = 'kept'`);
   await tx.run(sql`UPDATE disks SET sled_id = NULL WHERE sled_id = ${record.id}::UUID`);
   await tx.run(sql`DELETE FROM pools WHERE sled_id = ${record.id}::UUID`);
   await tx.run(sql`DELETE FROM sleds WHERE id = ${record.id}::UUID`);

@@ -26,6 +26,21 @@ export async function abandonVmms(
     WHERE sled_id = ${sled.id}::UUID`);
 }
 
+/** For VMMs that have no reservation. */
+export async function writeAbandonedVmms(
+  tx: Session,
+  abandonedVmms: readonly { vmmId: string; sled: string }[],
+): Promise<void> {
+  await tx.run(sql`
+    INSERT INTO write_offs (vmm_id, sled_name, sled_id)
+    SELECT w.vmm_id, w.sled_name, s.id FROM unnest(
+      ${abandonedVmms.map(({ vmmId }) => vmmId)}::UUID[],
+      ${abandonedVmms.map(({ sled }) => sled)}::TEXT[]
+    ) AS w (vmm_id, sled_name)
+    LEFT JOIN sleds AS s ON s.name = w.sled_name
+    ON CONFLICT (vmm_id) DO NOTHING`);
+}
+
 export async function areAbandoned(db: Session, vmmIds: readonly string[]): Promise<boolean[]> {
   const found = new Set(
     await db.rows(
@@ -49,4 +64,14 @@ export async function detachAbandonedVmms(tx: Session, sledId: string): Promise<
 /** For VMMs that their agent has since proven gone. */
 export async function forgetAbandonedVmms(tx: Session, vmmIds: readonly string[]): Promise<void> {
   await tx.run(sql`DELETE FROM write_offs WHERE vmm_id = ANY (${vmmIds}::UUID[])`);
+}
+
+/**
+ * Forgets the VMMs of hosts that have stayed away for 30 days. A fenced sled keeps its rows, which
+ * are no more than it had room for. See sled-monitor/strays.ts for a host that returns after all.
+ */
+export async function expireAbandonedVmms(tx: Session): Promise<void> {
+  await tx.run(sql`
+    DELETE FROM write_offs WHERE abandoned_at < now() - INTERVAL '30 days' AND (
+      sled_id IS NULL OR sled_id NOT IN (SELECT id FROM sleds WHERE fenced AND policy <> 'Expunged'))`);
 }

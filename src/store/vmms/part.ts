@@ -3,7 +3,12 @@ import { storePart } from '../db/part.js';
 import { releaseHolds } from '../scheduling/holds.js';
 import { reserve } from '../scheduling/reservations.js';
 import { readSnapshot } from '../scheduling/snapshot.js';
-import { areAbandoned, forgetAbandonedVmms } from './abandoned.js';
+import {
+  areAbandoned,
+  expireAbandonedVmms,
+  forgetAbandonedVmms,
+  writeAbandonedVmms,
+} from './abandoned.js';
 import { countMigrations, endMigrations } from './live-migrations.js';
 import { releaseVmms } from './release.js';
 import { recordObservations } from './vmms.js';
@@ -17,6 +22,8 @@ export const vmmStore = storePart(({ read, write, writeAll, query, transact }) =
   reserveHeld: write(reserve),
   releaseHold: write(releaseHolds),
   endMigration: write(endMigrations),
+  abandon: transact(writeAbandonedVmms),
+  expireAbandoned: transact(expireAbandonedVmms),
   isAbandoned: read(areAbandoned),
   forgetAbandoned: writeAll(forgetAbandonedVmms),
   doctor: {},
