@@ -66,7 +66,7 @@ async function prepareBlocks(
 
   await occupy(database, full.subnet, { last: Math.floor(size * 0.99), step: 1 });
   await occupy(database, fragmented.subnet, { last: size - 2, step: 2 });
-  for (const { subnet } of [full, fragmented]) await allocator.recount(subnet);
+  await allocator.recount();
   // Autovacuum would do this in the middle of the samples.
   await database.query('VACUUM ANALYZE');
   return [empty, full, fragmented, ipv6];

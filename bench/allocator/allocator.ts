@@ -64,10 +64,9 @@ export class Allocator {
     return subnet;
   }
 
-  /** Makes the store recompute the subnet's free ranges from its interfaces. */
-  async recount(subnet: Subnet): Promise<void> {
-    const metadata = { ...subnet.metadata, generation: subnet.metadata.generation + 1 };
-    await this.store.subnets.admit({ ...subnet, metadata });
+  /** Makes the store recompute the subnets' free ranges from their interfaces. */
+  async recount(): Promise<void> {
+    await this.store.subnets.doctor.recomputeUsage();
   }
 
   /** Records an instance, which holds nothing yet. */

@@ -75,7 +75,7 @@ function statusTable(fields: Field[]): string {
   return table(['Field', 'Type', 'Meaning'], rows);
 }
 
-function rulesTable(fields: Field[]): string {
+function rulesTable(kind: Kind, fields: Field[]): string {
   const rulesOf = (path: string, schema?: JsonSchema): string[][] =>
     Rules.parse(schema?.[RULES_KEY] ?? []).map((rule) => [
       code(path + rule.fieldPath),
@@ -85,6 +85,8 @@ function rulesTable(fields: Field[]): string {
     ...rulesOf(path, schema),
     ...rulesOf(`${path}[]`, elementOf(schema)),
   ]);
+  for (const { fieldPath = '', message } of kind.rules ?? [])
+    rows.push([code(fieldPath.slice(1)), message]);
   const fieldNames = new Set(rows.map(([field]) => field));
   const grouped = [...fieldNames].flatMap((name) => rows.filter(([field]) => field === name));
   return table(['Field', 'Rule'], grouped);
@@ -106,7 +108,7 @@ function kindSection(kind: Kind): string[] {
     `### ${kind.kind} spec`,
     specTable(under('spec.')),
     `### ${kind.kind} rules`,
-    rulesTable(under('spec')),
+    rulesTable(kind, under('spec')),
     `### ${kind.kind} status`,
     statusTable(under('status.')),
   ];

@@ -37,7 +37,12 @@ export class Changes {
   /** A check of the sled found this generation of its desired state in force. */
   readonly sledConfigReported = new Topic<{ name: string; generation: number }>();
   /** A subnet's spec was put in force, or its deletion has begun. */
-  readonly subnet = new Topic<{ uid: string; namespace: string; name: string }>();
+  readonly subnet = new Topic<{
+    uid: string;
+    namespace: string;
+    name: string;
+    hasNewBlocks?: boolean;
+  }>();
   /** An affinity group's rule changed. */
   readonly group = new Topic<void>();
   /** A quota of this namespace was set, changed or removed. */

@@ -11,6 +11,7 @@ import type { Logger } from '../util/log.js';
 import type { Clock } from '../util/time.js';
 import { affinityGroupController } from './affinity-group/controller.js';
 import { Changes } from './changes.js';
+import { AddressBook } from './instance/address-book.js';
 import { AutoRestarter } from './instance/auto-restart.js';
 import { instanceController } from './instance/controller.js';
 import { QuotaCache } from './instance-quota/cache.js';
@@ -85,6 +86,7 @@ export function createControllers(operator: OperatorDeps) {
     schedule: schedulingQueue.schedule,
     dryRun: createDryRun(shared),
     preparations: new Preparations(),
+    addressBook: new AddressBook(shared),
     restarter: new AutoRestarter(shared),
     userData: manager.add(new UserDataReader(shared)),
     monitor: manager.add(new SledMonitor({ ...shared, databaseWatch })),

@@ -21,6 +21,23 @@ export function subtract(whole: Range, holes: readonly Range[]): Range[] {
   return left;
 }
 
+/** What is left of disjoint `ranges` without the `holes`. */
+export function difference(ranges: readonly Range[], holes: readonly Range[]): Range[] {
+  const sorted = holes.toSorted(byFirst);
+  return ranges.flatMap((range) => subtract(range, sorted));
+}
+
+/** Disjoint ranges in order, with those that touch joined. */
+export function union(ranges: readonly Range[]): Range[] {
+  const joined: Range[] = [];
+  for (const { first, last } of ranges.toSorted(byFirst)) {
+    const previous = joined.at(-1);
+    if (previous?.last === first - 1n) previous.last = last;
+    else joined.push({ first, last });
+  }
+  return joined;
+}
+
 function byFirst(a: Range, b: Range): number {
   return Number(a.first > b.first) - Number(a.first < b.first);
 }
@@ -41,13 +58,18 @@ export class FreeRanges {
   }
 
   /** The lowest free address that is not to be avoided. */
-  lowest(avoid: ReadonlySet<bigint>): bigint | undefined {
+  lowest(isAvoided: (address: bigint) => boolean): bigint | undefined {
     for (const { first, last } of this.#ranges) {
       let address = first;
-      while (address <= last && avoid.has(address)) address++;
+      while (address <= last && isAvoided(address)) address++;
       if (address <= last) return address;
     }
     return undefined;
+  }
+
+  has(address: bigint): boolean {
+    const range = this.#ranges[this.#firstEndingFrom(address)];
+    return range !== undefined && contains(range, address);
   }
 
   /** Returns false if the address was not free. */

@@ -3,6 +3,8 @@
 import type { InstanceSpec } from '../api/instance/instance.js';
 import { FAMILIES, type Family, formatAddress, parseAddress } from '../api/schema/address.js';
 import type { VmmInterface } from '../api/vmm.js';
+import { unique } from '../util/collections.js';
+import type { Addresses } from './demand.js';
 
 export type WantedInterface = InstanceSpec['networkInterfaces'][number];
 
@@ -10,6 +12,15 @@ export interface AllocatedInterface extends VmmInterface {
   readonly subnet: string;
   /** The families that its subnet has now. */
   readonly families: readonly Family[];
+}
+
+/** What an interface had before, and gets again if it can. */
+export interface Preference extends Addresses {
+  readonly mac?: string;
+}
+
+export interface FormerInterface extends Preference {
+  readonly subnet: string;
 }
 
 /** The address that an interface asks for in one family, in canonical spelling. */
@@ -23,20 +34,17 @@ export function isFixed({ ipv4, ipv6 }: WantedInterface): boolean {
 }
 
 /** For each wanted interface, the allocated one that it continues: by fixed address, else in order. */
-export function pair(
+export function pair<Held extends FormerInterface>(
   wanted: readonly WantedInterface[],
-  held: readonly AllocatedInterface[],
-): (AllocatedInterface | undefined)[] {
+  held: readonly Held[],
+): (Held | undefined)[] {
   const unpaired = [...held];
-  const claim = (
-    one: WantedInterface,
-    suits: (held: AllocatedInterface) => boolean,
-  ): AllocatedInterface | undefined => {
+  const claim = (one: WantedInterface, suits: (held: Held) => boolean): Held | undefined => {
     const index = unpaired.findIndex((other) => other.subnet === one.subnet && suits(other));
     return index < 0 ? undefined : unpaired.splice(index, 1)[0];
   };
-  const holdsFixed = (one: WantedInterface, other: AllocatedInterface): boolean =>
-    other.families.some((family) => one[family] && fixedAddress(one, family) === other[family]);
+  const holdsFixed = (one: WantedInterface, other: Held): boolean =>
+    FAMILIES.some((family) => one[family] && fixedAddress(one, family) === other[family]);
 
   const byAddress = wanted.map((one) => claim(one, (other) => holdsFixed(one, other)));
   // When a subnet gains interfaces, those with a fixed address count as the new ones, so that
@@ -48,6 +56,52 @@ export function pair(
   return wanted.map(
     (one, index) => byAddress[index] ?? (isNew(one, index) ? undefined : claim(one, () => true)),
   );
+}
+
+/** The addresses that a wanted interface keeps of the one that it continues. */
+export function kept(wanted: WantedInterface, held: Addresses | undefined): Addresses {
+  const addresses: Addresses = {};
+  for (const family of FAMILIES) {
+    const address = held?.[family];
+    if (address && (fixedAddress(wanted, family) ?? address) === address)
+      addresses[family] = address;
+  }
+  return addresses;
+}
+
+/** The part of `held` that the wanted interfaces neither keep nor ask for. */
+export function outgoing(
+  wanted: readonly WantedInterface[],
+  held: readonly AllocatedInterface[],
+): AllocatedInterface[] {
+  const pairs = pair(wanted, held);
+  const named = wanted.flatMap((one, index) =>
+    held
+      .filter(({ subnet }) => subnet === one.subnet)
+      .flatMap(({ subnetId, mac }) => [
+        { subnetId, mac, ...kept(one, pairs[index]) },
+        { subnetId, mac, ipv4: fixedAddress(one, 'ipv4'), ipv6: fixedAddress(one, 'ipv6') },
+      ]),
+  );
+  return without(held, named);
+}
+
+/**
+ * For each wanted interface, the MAC and the automatic addresses of the former one that it continues.
+ * One that has moved to another subnet prefers its addresses too: the block may be the same.
+ */
+export function preferencesOf(
+  wanted: readonly WantedInterface[],
+  former: readonly FormerInterface[],
+): (Preference | undefined)[] {
+  const pairs = pair(wanted, former);
+  return wanted.map((one, index) => {
+    const inItsPlace = former[index];
+    const earlier = pairs[index] ?? (pairs.includes(inItsPlace) ? undefined : inItsPlace);
+    if (!earlier) return undefined;
+    const [ipv4, ipv6] = FAMILIES.map((family) => (one[family] ? undefined : earlier[family]));
+    return { mac: pairs[index]?.mac, ipv4, ipv6 };
+  });
 }
 
 /** Whether the allocated interfaces are exactly the wanted ones, so that there is nothing to do. */
@@ -98,4 +152,19 @@ export function holdingsOf<T extends VmmInterface>(record: {
   readonly nextInterfaces?: readonly T[];
 }): T[] {
   return [...record.interfaces, ...without(record.nextInterfaces ?? [], record.interfaces)];
+}
+
+/** The names of the subnets whose blocks have changed since a guest was given `inUse`. */
+export function widenedSubnets(
+  inUse: readonly VmmInterface[],
+  held: readonly AllocatedInterface[],
+): string[] {
+  const differs = ({ network: told }: VmmInterface, { network }: VmmInterface): boolean =>
+    (['ipv4Prefix', 'ipv6Prefix'] as const).some(
+      (key) => told?.[key] !== undefined && told[key] !== network?.[key],
+    );
+  const widened = held.filter((one) =>
+    inUse.some((used) => used.mac === one.mac && differs(used, one)),
+  );
+  return unique(widened.map(({ subnet }) => subnet));
 }

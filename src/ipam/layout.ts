@@ -8,30 +8,46 @@ import {
 } from '../api/schema/address.js';
 import type { SubnetSpec } from '../api/subnet/subnet.js';
 import type { VmmNetwork } from '../api/vmm.js';
-import { subtract } from './free-ranges.js';
+import { difference } from './free-ranges.js';
 
 /** How many addresses at the start of each block are never given out. The last is not either. */
 export const LEADING_RESERVED = 5n;
 
-/**
- * The addresses of one family that a subnet may give out, less those in `held`.
- * A subnet without that family has none.
- */
+/** The block without its first five addresses and its last. A subnet without that family has none. */
+export function interiorOf(spec: SubnetSpec, family: Family): Range[] {
+  const block = spec[family];
+  if (block === undefined) return [];
+  const { first, last } = parseRange(block);
+  return [{ first: first + LEADING_RESERVED, last: last - 1n }];
+}
+
+/** The addresses of one family that an instance may ask for. */
+export function allowedRanges(spec: SubnetSpec, family: Family): Range[] {
+  const setAside = rangesOf([...spec.reserved, ...spec.gateways], family);
+  return difference(interiorOf(spec, family), setAside);
+}
+
+/** The addresses of one family that a subnet may choose by itself, less those in `held`. */
 export function usableRanges(
   spec: SubnetSpec,
   family: Family,
   held: readonly bigint[] = [],
 ): Range[] {
-  const block = spec[family];
-  if (block === undefined) return [];
-  const { first, last } = parseRange(block);
-  const setAside = [...spec.reserved, ...spec.gateways, ...spec.dnsServers]
-    .map((text) => parseRange(text))
-    .filter((range) => range.family === family);
-  return subtract({ first: first + LEADING_RESERVED, last: last - 1n }, [
-    ...setAside,
+  return difference(allowedRanges(spec, family), [
+    ...rangesOf([...(spec.fixedOnly ?? []), ...spec.dnsServers], family),
     ...held.map((address) => ({ first: address, last: address })),
   ]);
+}
+
+function rangesOf(entries: readonly string[], family: Family): Range[] {
+  return entries.map((text) => parseRange(text)).filter((range) => range.family === family);
+}
+
+/** Whether every address that could be held under `before` could be under `after`. */
+export function containsBlocks(after: SubnetSpec, before: SubnetSpec): boolean {
+  return FAMILIES.every(
+    (family) => difference(interiorOf(before, family), interiorOf(after, family)).length === 0,
+  );
 }
 
 export function familiesOf(spec: SubnetSpec): Family[] {

@@ -16,16 +16,21 @@ test('a batch gets what a list of addresses would give it', () => {
   );
   const anyReserved = fc.subarray([...blocks.front.ipv4.addresses]);
   fc.assert(
-    fc.property(fc.array(anyWanted, { maxLength: 10 }), anyReserved, (batch, reserved) => {
-      const network = new Network({
-        front: { ipv4: '10.0.0.0/28', ipv6: 'fd00::/124', reserved },
-        back: { ipv4: '10.0.1.0/29' },
-      });
-      blocks.front.ipv4.reserved = reserved;
-      const asks = batch.map((wanted, n) => ({ owner: `vm-${n}`, wanted }));
-      const results = network.batch(...asks).map((one, n) => resultOf(one, batch[n]!));
-      expect(results).toEqual(new AddressModel(blocks).serve(asks));
-    }),
+    fc.property(
+      fc.array(anyWanted, { maxLength: 10 }),
+      anyReserved,
+      anyReserved,
+      (batch, reserved, fixedOnly) => {
+        const network = new Network({
+          front: { ipv4: '10.0.0.0/28', ipv6: 'fd00::/124', reserved, fixedOnly },
+          back: { ipv4: '10.0.1.0/29' },
+        });
+        Object.assign(blocks.front.ipv4, { reserved, fixedOnly });
+        const asks = batch.map((wanted, n) => ({ owner: `vm-${n}`, wanted }));
+        const results = network.batch(...asks).map((one, n) => resultOf(one, batch[n]!));
+        expect(results).toEqual(new AddressModel(blocks).serve(asks));
+      },
+    ),
     { numRuns: 400 },
   );
 });
@@ -40,6 +45,19 @@ test('gateways, DNS servers and every form of reserved address are passed over',
     },
   });
   expect(network.hold([front])).toMatchObject([{ ipv4: '10.0.0.14' }]);
+});
+
+test('a DNS server can be asked for, unless it is a gateway too', () => {
+  const servers = ['10.0.0.53', '10.0.0.54'];
+  const network = new Network({
+    front: { ipv4: '10.0.0.0/24', dnsServers: servers, gateways: ['10.0.0.54'] },
+  });
+  const [dns, router] = servers.map((ipv4) => [{ ...front, ipv4 }]);
+  const held = network.hold(dns!);
+  expect(network.ask(dns!)).toMatchObject({ reason: 'AddressInUse' });
+  expect(network.ask(router!)).toMatchObject({ reason: 'AddressNotAllowed' });
+  network.hold([], held);
+  expect(network.hold(dns!)).toMatchObject([{ ipv4: '10.0.0.53' }]);
 });
 
 test('a fixed address is stored in canonical spelling, and all spellings of it collide', () => {
@@ -79,12 +97,12 @@ describe('within a batch', () => {
     ]);
   });
 
-  test('an address that only a refused request named is no cause for exhaustion', () => {
+  test('an address is kept even for a request that is refused', () => {
     const network = dualStack();
     network.hold([{ ...front, ipv4: '10.0.0.6' }]);
     const doomed = { wanted: [...fixedIpv4.wanted, { subnet: 'missing' }] };
     expect(network.batch(fixedIpv6, doomed)).toMatchObject([
-      got('10.0.0.5'),
+      { reason: 'SubnetExhausted', message: expect.stringContaining('asked for by an instance') },
       { reason: 'SubnetNotFound' },
     ]);
   });
@@ -126,7 +144,7 @@ describe('a refusal gives its cause and a remedy', () => {
 
   test('for a full subnet', () => {
     expect(whyNot(front)).toMatchInlineSnapshot(
-      `"SubnetExhausted: Subnet front has no free address: all 2 of 10.0.0.0/28 are in use. Delete an instance, reserve fewer, or use another subnet."`,
+      `"SubnetExhausted: Subnet front has no free address: all 2 of 10.0.0.0/28 are in use. Widen the block, delete an instance, reserve fewer, or use another subnet."`,
     );
   });
 
@@ -145,7 +163,7 @@ describe('a refusal gives its cause and a remedy', () => {
     );
     expect(whyNot({ ...front, ipv4: '10.0.0.15' })).toContain('the first five or the last');
     expect(whyNot({ ...front, ipv4: '10.0.0.7' })).toMatchInlineSnapshot(
-      `"AddressNotAllowed: Address 10.0.0.7 is reserved in subnet front, or is one of its gateways or DNS servers. Choose another, or leave it out to get the lowest free one."`,
+      `"AddressNotAllowed: Address 10.0.0.7 is reserved in subnet front, or is one of its gateways. Choose another, or leave it out to get the lowest free one."`,
     );
     expect(whyNot({ ...front, ipv6: 'fd00::5' })).toMatchInlineSnapshot(
       `"AddressNotAllowed: Subnet front has no ipv6 block. Add one, or leave ipv6 out of the interface."`,

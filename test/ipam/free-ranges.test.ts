@@ -32,7 +32,9 @@ test('the lowest address is the lowest that is free and not avoided', () => {
   fc.assert(
     fc.property(anySet, anySet, (set, avoid) => {
       const [lowest] = coalesce(set.filter((address) => !avoid.includes(address)));
-      expect(new FreeRanges(coalesce(set)).lowest(new Set(avoid))).toBe(lowest?.first);
+      expect(new FreeRanges(coalesce(set)).lowest((one) => avoid.includes(one))).toBe(
+        lowest?.first,
+      );
     }),
     { numRuns: 300 },
   );

@@ -23,6 +23,7 @@ export interface Block {
   /** Every address of the block, in order. */
   readonly addresses: readonly string[];
   reserved: readonly string[];
+  fixedOnly?: readonly string[];
 }
 
 export type Blocks = Record<string, Partial<Record<Family, Block>>>;
@@ -59,17 +60,22 @@ export class AddressModel {
     return this.usable(subnet, family).filter((address) => !taken.includes(address));
   }
 
+  /** The free addresses that go to those who name none. */
+  automatic(subnet: string, family: Family) {
+    const fixedOnly = this.blocks[subnet]?.[family]?.fixedOnly ?? [];
+    return this.free(subnet, family).filter((address) => !fixedOnly.includes(address));
+  }
+
   /** What each ask gets: its interfaces, or the reason why it stays as it was. */
-  serve(batch: readonly Ask[]) {
+  serve(batch: readonly Ask[], waiting: readonly Ask[] = []) {
     const namedBy = ({ wanted }: Ask) =>
       wanted.flatMap((one) =>
         FAMILIES.flatMap((family) => (one[family] ? `${one.subnet} ${one[family]}` : [])),
       );
     const fixed = batch.filter((ask) => namedBy(ask).length > 0);
-    const results = new Map(fixed.map((ask) => [ask, this.#attempt(ask, batch.flatMap(namedBy))]));
-    const secondTry = fixed.filter((ask) => results.get(ask) === 'SubnetExhausted');
-    for (const ask of [...secondTry, ...batch.filter((one) => !fixed.includes(one))])
-      results.set(ask, this.#attempt(ask, []));
+    const askedFor = [...batch, ...waiting].flatMap(namedBy);
+    const inOrder = [...fixed, ...batch.filter((one) => !fixed.includes(one))];
+    const results = new Map(inOrder.map((ask) => [ask, this.#attempt(ask, askedFor)]));
     return batch.map((ask) => results.get(ask));
   }
 
@@ -104,7 +110,7 @@ export class AddressModel {
     for (const one of next) {
       for (const family of FAMILIES) {
         if (one[family] || !this.blocks[one.subnet]?.[family]) continue;
-        one[family] = this.free(one.subnet, family).find(
+        one[family] = this.automatic(one.subnet, family).find(
           (address) => !askedFor.includes(`${one.subnet} ${address}`),
         );
         if (!one[family]) return 'SubnetExhausted';

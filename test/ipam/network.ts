@@ -1,6 +1,7 @@
 import type { z } from 'zod';
 import { SubnetSpec } from '../../src/api/subnet/subnet.js';
-import { type AddressRequest, allocate, type OpenSubnet } from '../../src/ipam/allocate.js';
+import { type AddressRequest, allocate } from '../../src/ipam/allocate.js';
+import type { OpenSubnet } from '../../src/ipam/attempt.js';
 import { BlockAllocator } from '../../src/ipam/block-allocator.js';
 import type { AllocatedInterface, WantedInterface } from '../../src/ipam/interfaces.js';
 import { familiesOf, usableRanges } from '../../src/ipam/layout.js';
@@ -17,7 +18,7 @@ export class Network {
       const spec = SubnetSpec.parse(given);
       const books = familiesOf(spec).map((family) => [
         family,
-        new BlockAllocator(name, family, spec, usableRanges(spec, family)),
+        new BlockAllocator(name, family, spec, { free: usableRanges(spec, family) }),
       ]);
       this.subnets.set(name, { id: name, allocators: Object.fromEntries(books) });
     }

@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { FAMILIES, parseAddress } from '../../src/api/schema/address.js';
 import type { Instance } from '../../src/api/instance/instance.js';
 import type { Subnet } from '../../src/api/subnet/subnet.js';
+import { AddressDemand } from '../../src/ipam/demand.js';
 import type { WantedInterface } from '../../src/ipam/interfaces.js';
 import {
   AddressModel,
@@ -26,6 +27,15 @@ const BLOCKS = {
   front: { ipv4: ipv4Block('10.0.0.', 32), ipv6: ipv6Block('fd00::', 32) },
   back: { ipv4: ipv4Block('10.0.1.', 16), ipv6: ipv6Block('fd01::', 16) },
 };
+/** What each subnet may widen to. */
+const WIDE_SPECS = {
+  front: { ipv4: '10.0.0.0/26', ipv6: 'fd00::/122' },
+  back: { ipv4: '10.0.1.0/27', ipv6: 'fd01::/123' },
+};
+const WIDE_BLOCKS = {
+  front: { ipv4: ipv4Block('10.0.0.', 64), ipv6: ipv6Block('fd00::', 64) },
+  back: { ipv4: ipv4Block('10.0.1.', 32), ipv6: ipv6Block('fd01::', 32) },
+};
 type Name = keyof typeof SPECS;
 const NAMES: Name[] = ['front', 'back'];
 
@@ -45,9 +55,18 @@ const anyStep = fc.oneof(
   { weight: 2, arbitrary: fc.record({ remove: fc.uniqueArray(anyOwner, { maxLength: 4 }) }) },
   {
     weight: 1,
-    arbitrary: fc
-      .constantFrom(...NAMES)
-      .chain((name) => fc.record({ name: fc.constant(name), reserved: anyReserved(name) })),
+    arbitrary: fc.constantFrom(...NAMES).chain((name) =>
+      fc.record({
+        name: fc.constant(name),
+        reserved: anyReserved(name),
+        fixedOnly: anyReserved(name),
+        isWide: fc.boolean(),
+      }),
+    ),
+  },
+  {
+    weight: 1,
+    arbitrary: fc.record({ waiting: fc.array(anyWanted, { maxLength: 30, size: 'max' }) }),
   },
 );
 
@@ -56,12 +75,22 @@ class Run {
   readonly model = new AddressModel(structuredClone(BLOCKS));
   readonly subnets = new Map<string, Subnet>();
   readonly instances = new Map<string, Instance>();
+  readonly demand = new AddressDemand();
+  waiting: { owner: string; wanted: WantedInterface[] }[] = [];
 
-  async reserve(name: Name, reserved: string[]) {
+  async reserve(name: Name, reserved: string[], fixedOnly: string[] = [], isWide = false) {
     const known = this.subnets.get(name) ?? (await ours.addSubnet(name, SPECS[name]));
-    this.subnets.set(name, edited(known, { reserved }));
+    this.subnets.set(name, edited(known, { reserved, fixedOnly, ...(isWide && WIDE_SPECS[name]) }));
     await ours.store.subnets.admit(this.subnets.get(name)!);
-    for (const family of FAMILIES) this.model.blocks[name]![family]!.reserved = reserved;
+    const blocks = this.model.blocks[name]!;
+    for (const family of FAMILIES)
+      blocks[family] = { ...(isWide ? WIDE_BLOCKS[name] : blocks)[family]!, reserved, fixedOnly };
+  }
+
+  /** Specs that exist, whose instances have not asked yet. */
+  wait(specs: WantedInterface[][]) {
+    this.waiting = specs.map((wanted) => ({ owner: 'waiting', wanted }));
+    this.demand.set('requested', { id: 'waiting', namespace: 'default' }, specs.flat());
   }
 
   async ask(batch: { owner: string; wanted: WantedInterface[] }[]) {
@@ -75,6 +104,7 @@ class Run {
       batch.map(async ({ wanted }, n) => {
         const outcome = await ours.store.instances.allocateAddresses({
           record: records[n]!,
+          demand: this.demand,
           wanted: wanted.map((one) => ({
             ...one,
             subnetId: this.subnets.get(one.subnet)!.metadata.uid,
@@ -83,7 +113,7 @@ class Run {
         return resultOf(outcome, wanted);
       }),
     );
-    expect(results).toEqual(this.model.serve(batch));
+    expect(results).toEqual(this.model.serve(batch, this.waiting));
     return results;
   }
 
@@ -101,7 +131,7 @@ class Run {
       const record = await ours.subnet(subnet);
       const held = [...this.model.held.values()].flat().filter((one) => one.subnet === name);
       for (const family of FAMILIES) {
-        const free = this.model.free(name, family).map((text) => parseAddress(text).value);
+        const free = this.model.automatic(name, family).map((text) => parseAddress(text).value);
         expect(await ours.freeRanges(record.id, family)).toEqual(coalesce(free));
         expect(record[family]).toEqual({
           allocated: BigInt(held.length),
@@ -112,7 +142,7 @@ class Run {
   }
 }
 
-test('any run of creates, edits, removals and reservations ends as on a list of addresses', async () => {
+test('any run of creates, edits, removals and Subnet edits ends as on a list of addresses', async () => {
   const seen = new Set<string>();
   const anySteps = fc.array(anyStep, { minLength: 20, maxLength: 20 });
   await fc.assert(
@@ -127,7 +157,9 @@ test('any run of creates, edits, removals and reservations ends as on a list of 
         await run.reserve('back', back);
         for (const step of steps) {
           if ('remove' in step) await run.remove(step.remove);
-          else if ('reserved' in step) await run.reserve(step.name, step.reserved);
+          else if ('waiting' in step) run.wait(step.waiting);
+          else if ('reserved' in step)
+            await run.reserve(step.name, step.reserved, step.fixedOnly, step.isWide);
           else
             for (const one of await run.ask(step.batch))
               seen.add(typeof one === 'string' ? one : 'allocated');

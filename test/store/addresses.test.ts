@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
 import type { Subnet } from '../../src/api/subnet/subnet.js';
+import { AddressDemand } from '../../src/ipam/demand.js';
 import type { AddressOutcome } from '../../src/store/networks/addresses.js';
 import { edited, type StoreHarness, useStores } from '../support/store.js';
 
@@ -115,6 +116,29 @@ test('each interface has a MAC of its own, locally administered and unicast', as
   await ours.allocate(instance, Array(8).fill(front), subnet);
   const macs = new Set((await ours.record(instance)).interfaces.map(({ mac }) => mac));
   expect([...macs]).toEqual(Array(8).fill(expect.stringMatching(/^02(:[0-9a-f]{2}){5}$/)));
+});
+
+test('automatic choices find their way past any number of gaps that specs ask for', async () => {
+  const evens = (from: number) => Array.from({ length: 20 }, (_, n) => `10.0.0.${from + 2 * n}`);
+  const subnet = await ours.addSubnet('front', { ipv4: '10.0.0.0/24', reserved: evens(6) });
+  const demand = new AddressDemand();
+  const asked = evens(5).map((ipv4) => ({ ...front, ipv4 }));
+  demand.set('requested', { id: 'waiting', namespace: 'default' }, asked);
+  const outcome = await ours.store.instances.allocateAddresses({
+    record: await ours.record(await ours.addInstance('vm')),
+    wanted: [{ ...front, subnetId: subnet.metadata.uid }],
+    demand,
+  });
+  expect(brief(outcome)).toBe('10.0.0.45');
+});
+
+test('a holder is named only if it is in the namespace of the subnet', async () => {
+  const subnet = await ours.addSubnet('front', { ipv4: '10.0.0.0/24' }, 'elsewhere');
+  const [holder, asker] = await ours.addInstances(2);
+  await join(subnet, [holder!]);
+  expect(await ours.allocate(asker!, [{ ...front, ipv4: '10.0.0.5' }], subnet)).toMatchObject({
+    message: expect.stringContaining('10.0.0.5 of subnet front is in use. '),
+  });
 });
 
 test('a refusal or an old record does not fail the rest of a batch', async () => {

@@ -15,7 +15,7 @@ test('A5: of two overlapping subnets created at once, exactly one is in force', 
   expect(await ours.subnet(wide)).toMatchObject({
     spec: undefined,
     overlap:
-      'Block 10.0.0.0/24 overlaps 10.0.0.128/25 of subnet narrow. Delete one of the two, and create it with another block.',
+      'Block 10.0.0.0/24 overlaps 10.0.0.128/25 of subnet narrow. Choose another block, or delete that subnet.',
   });
 });
 
@@ -50,6 +50,76 @@ test('an added block that overlaps leaves the earlier spec in force', async () =
     spec: subnet.spec,
     overlap: expect.stringContaining('subnet other'),
   });
+});
+
+test('a block that would leave out a held address is not put in force', async () => {
+  const subnet = await ours.addSubnet('front', { ipv4: '10.0.0.0/24' });
+  const instance = await ours.addInstance('vm');
+  await ours.allocate(instance, [{ ...front, ipv4: '10.0.0.127' }], subnet);
+  const narrower = edited(subnet, { ipv4: '10.0.0.0/25' });
+  await ours.store.subnets.admit(narrower);
+  expect(await ours.subnet(subnet)).toMatchObject({
+    spec: subnet.spec,
+    overlap: expect.stringContaining('An instance holds 10.0.0.127'),
+  });
+
+  await ours.remove(instance);
+  await ours.store.subnets.admit(narrower);
+  expect(await ours.subnet(subnet)).toMatchObject({
+    overlap: undefined,
+    ipv4: { available: 122n },
+  });
+});
+
+test("an overlap on a bridge tells nothing of the other namespace's subnet but its block", async () => {
+  const spec = { ipv4: '192.0.2.0/24', bridge: 'br0' };
+  const hidden = await ours.addSubnet('front', spec, 'secret');
+  await ours.allocate(await ours.addInstance('vm'), [front], hidden);
+  await ours.store.subnets.retire(hidden.metadata.uid);
+  expect((await ours.subnet(await ours.addSubnet('lan', spec))).overlap).toBe(
+    "Block 192.0.2.0/24 overlaps 192.0.2.0/24 of another namespace's subnet on bridge br0. Choose another block.",
+  );
+});
+
+async function rowsTouchedBy(work: () => Promise<unknown>) {
+  return (await ours.db.record(work)).reduce((sum, { rows }) => sum + rows, 0);
+}
+
+test('a new subnet reads as many rows among 60 others as among 10, and finds the one it overlaps', async () => {
+  const add = (n: number) => ours.addSubnet(`net-${n}`, { ipv4: `10.${n}.0.0/16` });
+  const costs = [];
+  for (let n = 100; n > 39; n--) costs.push(await rowsTouchedBy(() => add(n)));
+  expect(costs[60]).toBe(costs[10]);
+  const inside = await ours.addSubnet('inside', { ipv4: '10.77.3.0/24' });
+  expect((await ours.subnet(inside)).overlap).toContain('of subnet net-77');
+});
+
+test('an edit touches as many rows in a full and fragmented subnet as in an empty one', async () => {
+  const costOfEdits = async (name: string, prefix: string, guests: number) => {
+    let subnet = await ours.addSubnet(name, { ipv4: `${prefix}.0/24` });
+    for (const [n, instance] of (await ours.addInstances(guests)).entries())
+      await ours.allocate(instance, [{ subnet: name, ipv4: `${prefix}.${10 + 2 * n}` }], subnet);
+    const costs = [];
+    for (const edit of [
+      { dnsServers: ['192.0.2.53'] },
+      { reserved: [`${prefix}.200`] },
+      { reserved: [], fixedOnly: [`${prefix}.220`] },
+    ]) {
+      subnet = edited(subnet, edit);
+      costs.push(await rowsTouchedBy(() => ours.store.subnets.admit(subnet)));
+    }
+    return costs;
+  };
+  expect(await costOfEdits('busy', '10.2.0', 40)).toEqual(await costOfEdits('empty', '10.1.0', 0));
+});
+
+test('giving back a large reserved range leaves out the addresses that are held in it', async () => {
+  const subnet = await ours.addSubnet('front', { ipv6: 'fd00::/64' });
+  await ours.allocate(await ours.addInstance('vm'), [front], subnet);
+  const reserving = edited(subnet, { reserved: ['fd00::/65'] });
+  await ours.store.subnets.admit(reserving);
+  await ours.store.subnets.admit(edited(reserving, { reserved: [] }));
+  expect((await ours.subnet(subnet)).ipv6).toEqual({ allocated: 1n, available: 2n ** 64n - 7n });
 });
 
 test('an operator with an old cache cannot undo an edit', async () => {

@@ -84,14 +84,6 @@ export function blockOf(family: Family): z.ZodString {
         rule: implies(wellFormed, usable.join(' && ')),
         message: `must be a block that guests can use, such as ${block}: stay out of ${avoid.join(', ')}`,
       },
-      {
-        rule: implies('isCIDR(self) && isCIDR(oldSelf)', 'cidr(self) == cidr(oldSelf)'),
-        message: 'cannot change once set: create another Subnet',
-        messageExpression: say(
-          'cannot change once set: keep %s, or create another Subnet',
-          'oldSelf',
-        ),
-      },
     ),
   );
 }

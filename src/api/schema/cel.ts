@@ -10,6 +10,8 @@ export interface Rule {
   /** The same message, with the offending value in it. */
   messageExpression?: string;
   fieldPath?: string;
+  /** The rule also applies to a new object, where `oldSelf` has no value. */
+  optionalOldSelf?: true;
   reason?: 'FieldValueRequired' | 'FieldValueForbidden';
 }
 

@@ -1,76 +1,24 @@
 import { z } from 'zod';
-import {
-  AddressRange,
-  AnyAddress,
-  blockOf,
-  isBlock,
-  isRange,
-  liesInside,
-} from '../schema/address-fields.js';
-import { FAMILIES, type Family } from '../schema/address.js';
-import { everyItem, implies, type Rule, rules, say } from '../schema/cel.js';
+import { AddressRange, AnyAddress, blockOf, ReportedAddress } from '../schema/address-fields.js';
+import { rules } from '../schema/cel.js';
 import { conditionList, ObservedGeneration } from '../schema/conditions.js';
 import { patterned } from '../schema/fields.js';
 import { type Kind, objectSchema, textColumn, withReadiness } from '../schema/kind.js';
 import { GROUP, NamespacedMeta, VERSION } from '../schema/meta.js';
 import { BRIDGE_NAME } from '../vmm.js';
-
-const hasABlock: Rule = {
-  rule: 'has(self.ipv4) || has(self.ipv6)',
-  reason: 'FieldValueRequired',
-  message: 'set ipv4 (such as 10.0.0.0/24), ipv6 (such as fd00:1::/64) or both',
-};
-
-function keepsBlock(family: Family): Rule {
-  return {
-    rule: implies(`has(oldSelf.${family})`, `has(self.${family})`),
-    fieldPath: `.${family}`,
-    reason: 'FieldValueForbidden',
-    message: 'cannot be removed once set: create another Subnet',
-    messageExpression: say(
-      'cannot be removed once set: keep %s, or create another Subnet',
-      `oldSelf.${family}`,
-    ),
-  };
-}
-
-const keepsBridge: Rule = {
-  rule: 'has(oldSelf.bridge) ? has(self.bridge) && self.bridge == oldSelf.bridge : !has(self.bridge)',
-  fieldPath: '.bridge',
-  reason: 'FieldValueForbidden',
-  message: 'cannot be added, changed or removed: create another Subnet',
-};
-
-function insideTheBlocks(list: 'reserved' | 'gateways'): Rule {
-  const blocksAreValid = FAMILIES.map((family) =>
-    implies(`has(self.${family})`, isBlock(family, `self.${family}`)),
-  );
-  const inABlock = FAMILIES.map(
-    (family) => `has(self.${family}) && ${liesInside(`self.${family}`, 'item')}`,
-  );
-  const advice = 'must lie inside spec.ipv4 or spec.ipv6: correct it or remove it';
-  return {
-    fieldPath: `.${list}`,
-    ...everyItem({
-      list: `self.${list}`,
-      holds: implies([...blocksAreValid, isRange('item')].join(' && '), inABlock.join(' || ')),
-      message: `each entry ${advice}`,
-      blame: (entry) => say(`%s ${advice}`, entry),
-    }),
-  };
-}
+import { OBJECT_RULES, SPEC_RULES } from './rules.js';
 
 export const SubnetSpec = z
   .object({
     ipv4: blockOf('ipv4')
       .optional()
       .describe(
-        'The IPv4 block, from /8 to /29. It can be added later, but not changed or removed.',
+        'The IPv4 block, from /8 to /29. It can be added or widened later, but not otherwise changed.',
       ),
     ipv6: blockOf('ipv6')
       .optional()
       .describe(
-        'The IPv6 block, from /48 to /124. It can be added later, but not changed or removed.',
+        'The IPv6 block, from /48 to /124. It can be added or widened later, but not otherwise changed.',
       ),
     reserved: z
       .array(AddressRange)
@@ -78,6 +26,13 @@ export const SubnetSpec = z
       .default([])
       .describe(
         'What is never given out: addresses, ranges such as 10.0.0.20-10.0.0.29, and CIDR blocks. Entries may overlap.',
+      ),
+    fixedOnly: z
+      .array(AddressRange)
+      .max(100)
+      .optional()
+      .describe(
+        'What is given only to an interface that asks for it by address. Written like reserved.',
       ),
     bridge: patterned(
       BRIDGE_NAME,
@@ -92,33 +47,28 @@ export const SubnetSpec = z
       .array(AnyAddress)
       .max(8)
       .default([])
-      .describe("The routers' addresses, which are never given out."),
+      .describe(
+        "The routers' addresses, which are never given out. An IPv6 one may be link-local, such as fe80::1.",
+      ),
     dnsServers: z
       .array(AnyAddress)
       .max(8)
       .default([])
       .describe(
-        "The DNS servers' addresses, which are never given out. They may lie outside the blocks.",
+        "The DNS servers' addresses, which are given only to an interface that asks for them. They may lie outside the blocks.",
       ),
   })
-  .meta(
-    rules(
-      hasABlock,
-      ...FAMILIES.map(keepsBlock),
-      keepsBridge,
-      insideTheBlocks('reserved'),
-      insideTheBlocks('gateways'),
-    ),
-  );
+  .meta(rules(...SPEC_RULES));
 export type SubnetSpec = z.infer<typeof SubnetSpec>;
 
 // An IPv6 block holds more addresses than a JSON number can count exactly.
 const Count = z.string().max(40);
 
 const Usage = z.object({
-  total: Count.describe('How many addresses can be given out, in all.'),
-  allocated: Count.describe('How many are allocated to instances.'),
-  available: Count.describe('How many are free.'),
+  block: ReportedAddress.optional().describe('The block that is in force.'),
+  total: Count.describe('How many addresses can be chosen automatically, in all.'),
+  allocated: Count.describe('How many addresses instances hold, for their restarts too.'),
+  available: Count.describe('How many of the total are free.'),
 });
 
 export const SubnetStatus = z.object({
@@ -145,6 +95,7 @@ export const subnetKind: Kind<Subnet> = {
   schema: Subnet,
   spec: SubnetSpec,
   status: SubnetStatus,
+  rules: OBJECT_RULES,
   description:
     "Addresses for the instances of one namespace. A block's first five addresses and its last are never given out. Subnets of one namespace may not overlap.",
   shortNames: ['snet'],

@@ -14,9 +14,14 @@ import { checkRestoreGuard, type Scope, type StepResult, WakeUp } from './scope.
  */
 export async function allocateAddresses(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const { record, deps } = scope;
-  if (isSettled(spec, record)) return DONE;
+  const { preferences, isProvisional } = deps.addressBook.noteRecord(
+    record,
+    spec.networkInterfaces,
+  );
+  const isDone = isSettled(spec, record);
+  if (isDone && !isProvisional) return DONE;
   const guard = await checkRestoreGuard(scope);
-  if (guard.kind !== 'done') return withoutAddresses(guard);
+  if (guard.kind !== 'done') return isDone ? DONE : withoutAddresses(guard);
   if (record.nextInterfaces && !needsNextInterfaces(spec, record)) return giveBack(scope);
 
   await deps.addressBarrier.waitFor(
@@ -24,15 +29,25 @@ export async function allocateAddresses(scope: Scope, spec: InstanceSpec): Promi
       ({ subnet }) => deps.subnets.cache.byName(record.namespace, subnet)?.metadata.uid ?? [],
     ),
   );
-  const on = spec.networkInterfaces.map(({ subnet }) => WakeUp.subnet(record.namespace, subnet));
+  // What others do on the subnets that it is leaving decides whether it yields its addresses there.
+  const on = [...spec.networkInterfaces, ...record.interfaces].map(({ subnet }) =>
+    WakeUp.subnet(record.namespace, subnet),
+  );
   const addresses = checkGrants(scope, spec);
-  if (addresses) return wait({ on, blockers: { addresses } });
+  if (addresses) return isDone ? DONE : wait({ on, blockers: { addresses } });
 
-  const wanted = spec.networkInterfaces.map((one) => ({
+  const wanted = spec.networkInterfaces.map((one, index) => ({
     ...one,
     subnetId: deps.subnets.cache.byName(record.namespace, one.subnet)?.metadata.uid,
+    preferred: preferences[index],
   }));
-  const outcome = await deps.store.instances.allocateAddresses({ record, wanted });
+  const { demand } = deps.addressBook;
+  const outcome = await deps.store.instances.allocateAddresses({
+    record,
+    wanted,
+    isProvisional,
+    demand,
+  });
   switch (outcome.kind) {
     case 'allocated':
     case 'stale':
@@ -60,7 +75,8 @@ function needsNextInterfaces(spec: InstanceSpec, record: InstanceRecord): boolea
 
 /** Asks for just the present interfaces, which releases the next ones. */
 async function giveBack({ deps, record }: Scope): Promise<StepResult> {
-  await deps.store.instances.allocateAddresses({ record, wanted: record.interfaces });
+  const { demand } = deps.addressBook;
+  await deps.store.instances.allocateAddresses({ record, wanted: record.interfaces, demand });
   return REREAD;
 }
 

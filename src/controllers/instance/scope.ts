@@ -22,6 +22,7 @@ import type { DryRun } from '../scheduler/dry-run.js';
 import type { Scheduler, SchedulingQueue } from '../scheduler/scheduler.js';
 import type { SledConfigController } from '../sled-config/controller.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
+import type { AddressBook } from './address-book.js';
 import type { AutoRestarter } from './auto-restart.js';
 import type { Preparations } from './preparations.js';
 import type { UserDataReader } from './user-data.js';
@@ -38,6 +39,7 @@ export interface InstanceDeps {
   readonly agents: AgentClient;
   readonly changes: Changes;
   readonly addressBarrier: SyncBarrier;
+  readonly addressBook: AddressBook;
   readonly restoreGuard: RestoreGuard;
   readonly schedule: Scheduler;
   readonly schedulingQueue: Pick<SchedulingQueue, 'woken' | 'reconciled'>;

@@ -9,7 +9,7 @@ import type { KindController } from '../runtime/controller.js';
 import { type InstanceDeps, WakeUp } from './scope.js';
 
 export function watchForInstances(
-  { changes, store, subnets, restoreGuard, schedulingQueue, userData }: InstanceDeps,
+  { changes, store, subnets, restoreGuard, schedulingQueue, userData, addressBook }: InstanceDeps,
   instances: KindController<Instance>,
 ): void {
   const { queue, informer } = instances;
@@ -27,9 +27,13 @@ export function watchForInstances(
   subnets.onChange(({ namespace, name }, isEdit) => {
     if (isEdit) instances.wake(WakeUp.subnet(namespace, name));
   });
-  changes.subnet.subscribe(async ({ uid, namespace, name }) => {
+  addressBook.changed.subscribe(({ namespace, name }) =>
+    instances.wake(WakeUp.subnet(namespace, name)),
+  );
+  changes.subnet.subscribe(async ({ uid, namespace, name, hasNewBlocks }) => {
     instances.wake(WakeUp.subnet(namespace, name));
-    // The subnet's instances get an address of any family that it has gained.
+    if (!hasNewBlocks) return;
+    // The subnet's instances get an address of any family that it has gained, and hear of a new prefix.
     for (const { id } of await store.subnets.users(uid)) queue.addBackground(id);
   });
 

@@ -1,6 +1,6 @@
 // Puts Subnets in force, and reports their counts of addresses.
 import { KINDS } from '../../api/kinds.js';
-import type { Family } from '../../api/schema/address.js';
+import { FAMILIES, type Family } from '../../api/schema/address.js';
 import { count, listSome } from '../../api/schema/prose.js';
 import { SubnetReason } from '../../api/subnet/reasons.js';
 import type { Subnet, SubnetStatus } from '../../api/subnet/subnet.js';
@@ -16,6 +16,7 @@ import {
 } from '../../lifecycle/conditions.js';
 import type { Store } from '../../store/index.js';
 import type { SubnetRecord } from '../../store/networks/subnets.js';
+import { sameJson } from '../../util/json.js';
 import { type Changes, recordsOf } from '../changes.js';
 import type { RestoreGuard } from '../recovery/restore-guard.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
@@ -29,7 +30,7 @@ import {
 import { eventsOnConditions } from '../runtime/events.js';
 import { type Informer, isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
-import { DONE, FINALIZED } from '../runtime/result.js';
+import { DONE, FINALIZED, wait } from '../runtime/result.js';
 
 interface Deps {
   readonly manager: Manager;
@@ -52,6 +53,7 @@ export function subnetController(deps: Deps): Controller {
     events: eventsOnConditions(['Ready']),
     storedKeys: () => deps.store.subnets.list(),
     watch(subnets) {
+      deps.changes.subnet.subscribe(({ uid }) => subnets.wake(uid));
       deps.changes.instanceRecord.subscribe((change) => {
         for (const { subnetId } of recordsOf(change).flatMap(holdingsOf))
           subnets.refresh(subnetId, subnets.isGoing(subnetId));
@@ -82,19 +84,21 @@ async function admit(
   const expected = isDeleting(subnet) ? 'deleting' : 'alive';
   if (!record && (await subnets.liveState(uid, subnet.metadata, signal)) !== expected) return DONE;
 
-  if (!record || record.generation < generation || record.overlap !== undefined) {
+  // An earlier release stores a spec without the fields that it does not know.
+  if (record?.generation !== generation || record.overlap || !sameJson(record.spec, subnet.spec)) {
+    const hasNewBlocks = FAMILIES.some((family) => record?.spec?.[family] !== subnet.spec[family]);
     if ((await store.subnets.admit(subnet)) === 'written')
-      await changes.subnet.publish({ uid, namespace, name });
+      await changes.subnet.publish({ uid, namespace, name, hasNewBlocks });
     record = await store.subnets.read(uid);
   }
   if (record?.generation !== generation || record.deleting) return DONE;
-  return report(
-    subnet,
-    record,
-    record.overlap === undefined
-      ? conditionTrue(SubnetReason.Ready, 'It gives out addresses.')
-      : conditionFalse(SubnetReason.Overlaps, record.overlap),
-  );
+  const { overlap, blockedBy } = record;
+  if (overlap === undefined)
+    return report(subnet, record, conditionTrue(SubnetReason.Ready, 'It gives out addresses.'));
+  if (blockedBy === undefined)
+    return report(subnet, record, conditionFalse(SubnetReason.InUse, overlap));
+  const { status } = report(subnet, record, conditionFalse(SubnetReason.Overlaps, overlap));
+  return { ...wait({ on: [blockedBy] }), status };
 }
 
 async function retire(
@@ -108,23 +112,13 @@ async function retire(
   if (!subnet && (await informer.liveState(uid, record, signal)) !== 'gone') return DONE;
 
   if (await store.subnets.retire(uid)) {
-    queueNeighbours(controller, record);
+    // Other subnets may have been refused for overlapping this one.
+    controller.wake(uid);
     return FINALIZED;
   }
   const { namespace, name } = record;
   if (!record.deleting) await changes.subnet.publish({ uid, namespace, name });
   return subnet ? report(subnet, record, inUse(await store.subnets.users(uid))) : DONE;
-}
-
-/** Another subnet may have been refused for overlapping the one that has gone. */
-function queueNeighbours({ informer, queue }: KindController<Subnet>, gone: SubnetRecord): void {
-  for (const subnet of informer.cache.values()) {
-    const isNeighbour =
-      subnet.spec.bridge === undefined
-        ? subnet.metadata.namespace === gone.namespace
-        : subnet.spec.bridge === gone.spec?.bridge;
-    if (isNeighbour && !isDeleting(subnet)) queue.add(subnet.metadata.uid);
-  }
 }
 
 function inUse(users: readonly { name: string }[]): ConditionState {
@@ -144,6 +138,7 @@ function report(
     record?.spec?.[family] === undefined
       ? undefined
       : {
+          block: record.spec[family],
           total: sizeOf(usableRanges(record.spec, family)).toString(),
           allocated: record[family].allocated.toString(),
           available: record[family].available.toString(),

@@ -51,6 +51,17 @@ export async function createSubnets(fixture: Fixture): Promise<void> {
   expectEqual('whether subnets overlap', second.overlap !== undefined, true);
   expectEqual('whether subnets share a VXLAN id', second.vni === vni, false);
   await subnets.retire(uid);
+  const { metadata, spec } = fixture.subnet;
+  for (const [step, fixedOnly] of [['10.0.0.9'], undefined].entries()) {
+    const generation = metadata.generation + step + 1;
+    await subnets.admit({
+      ...fixture.subnet,
+      metadata: { ...metadata, generation },
+      spec: { ...spec, fixedOnly },
+    });
+    const { available } = (await fixture.subnetRecord()).ipv4;
+    expectEqual('the free addresses after an edit', available, fixedOnly ? 1017n : 1018n);
+  }
   expectEqual('the list of subnets', await subnets.list(), [idOf(fixture.subnet)]);
 }
 

@@ -2,17 +2,20 @@
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { digestOf } from '../../api/schema/checksum.js';
 import { formatMiB, parseMiB } from '../../api/schema/quantity.js';
+import { widenedSubnets } from '../../ipam/interfaces.js';
 import { type FieldPolicy, INSTANCE_FIELDS, vmmConfig } from './fields.js';
 import { attachedDisks, type InstanceRecord } from './record.js';
 
-/** The fields of the spec that the instance's VMM does not reflect. */
+/** The fields of the spec, and the edits of its Subnets, that the instance's VMM does not reflect. */
 export function unappliedEdits(spec: InstanceSpec, record: InstanceRecord): string[] {
   const { vmm } = record;
   if (!vmm || vmm.state === 'ended') return [];
   const comparison = { spec, record, vmm, next: vmmConfig(spec, record) };
-  return Object.entries<FieldPolicy>(INSTANCE_FIELDS)
+  const fields = Object.entries<FieldPolicy>(INSTANCE_FIELDS)
     .filter(([, field]) => field.applies === 'at-next-start' && !field.isApplied(comparison))
     .map(([name]) => `spec.${name}`);
+  const widened = widenedSubnets(vmm.config.interfaces, record.interfaces);
+  return [...fields, ...widened.map((name) => `prefix length of subnet ${name}`)];
 }
 
 /** Stands for all that a VMM is built from, so it changes with any edit that could mend a failed start. */

@@ -155,6 +155,10 @@ export const InstanceRecord = z.object({
   interfaces: z.array(InterfaceRecord).default([]),
   /** All of the next VMM's interfaces, if a restart holds other ones than the present VMM uses. */
   nextInterfaces: z.array(InterfaceRecord).optional(),
+  /** What it had before it gave up addresses to let a swap through, until it has its new ones. */
+  formerInterfaces: z
+    .array(InterfaceRecord.pick({ subnet: true, mac: true, ipv4: true, ipv6: true }))
+    .optional(),
   disks: z.array(DiskRecord).default([]),
   failedMoves: FailedMigrations.optional(),
   /** The one VMM that may execute the guest. It, `incoming` and `spent` each hold a reservation. */

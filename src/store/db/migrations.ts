@@ -259,6 +259,18 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // Rows of abandoned VMMs expire. See `expireAbandonedVmms`.
   sql`ALTER TABLE write_offs ADD COLUMN IF NOT EXISTS abandoned_at TIMESTAMPTZ NOT NULL DEFAULT now()`,
+
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS former_interfaces JSONB`,
+  // `blocked_by` is the subnet that `overlap` tells of. For the other columns, see `findOverlap`.
+  sql`ALTER TABLE subnets
+    ADD COLUMN IF NOT EXISTS blocked_by UUID,
+    ADD COLUMN IF NOT EXISTS indexed_spec JSONB NOT NULL DEFAULT '{}',
+    ADD COLUMN IF NOT EXISTS overlap_scope TEXT,
+    ADD COLUMN IF NOT EXISTS ipv4_last DECIMAL(39, 0),
+    ADD COLUMN IF NOT EXISTS ipv6_last DECIMAL(39, 0)`,
+  sql`CREATE INDEX IF NOT EXISTS subnets_by_ipv4 ON subnets (overlap_scope, ipv4_last)`,
+  sql`CREATE INDEX IF NOT EXISTS subnets_by_ipv6 ON subnets (overlap_scope, ipv6_last)`,
+  sql`CREATE INDEX IF NOT EXISTS subnets_to_index ON subnets (namespace) WHERE spec <> indexed_spec`,
 ];
 
 /**

@@ -54,6 +54,7 @@ export async function readRecords(
       'id', i.id, 'arrival', i.arrival, 'namespace', i.namespace, 'name', i.name, 'version', i.version,
       'generation', i.generation, 'intent', i.intent, 'startRequested', i.start_requested,
       'restarts', i.restarts, 'lastRestart', i.last_restart, 'lastExit', i.last_exit,
+      'formerInterfaces', i.former_interfaces,
       'lostGuest', i.lost_guest, 'failedMoves', i.failed_moves, 'hardwareVersion', i.hardware_version,
       'startedSpec', i.started_spec, 'failedStarts', i.failed_starts, 'lastRun', i.last_run)) AS "row"
     FROM instances AS i WHERE i.id = ANY (${ids}::UUID[])

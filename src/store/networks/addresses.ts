@@ -1,25 +1,21 @@
 import { randomInt } from 'node:crypto';
-import { FAMILIES, parseAddress } from '../../api/schema/address.js';
+import { FAMILIES } from '../../api/schema/address.js';
 import type { VmmInterface } from '../../api/vmm.js';
-import {
-  type AddressRequest,
-  allocate,
-  type Allocation,
-  type OpenSubnet,
-} from '../../ipam/allocate.js';
-import { BlockAllocator } from '../../ipam/block-allocator.js';
+import { type AddressRequest, allocate, type Allocation } from '../../ipam/allocate.js';
+import type { OpenSubnet } from '../../ipam/attempt.js';
+import type { AddressDemand } from '../../ipam/demand.js';
 import { without } from '../../ipam/interfaces.js';
-import { familiesOf } from '../../ipam/layout.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
-import { groupBy, sum, unique } from '../../util/collections.js';
+import { hasFailed } from '../../lifecycle/instance/restart.js';
 import { type Session, sql } from '../db/sql.js';
-import { bumpVersions, stillCurrent } from '../instances/records.js';
-import { type BlockId, type FreeRange, readFreeRanges, updateFreeRanges } from './free-ranges.js';
-import { readSubnets, type SubnetRecord } from './subnets.js';
+import { stillCurrent } from '../instances/records.js';
+import { type FreeRange, updateFreeRanges } from './free-ranges.js';
+import { openSubnets } from './open-subnets.js';
 
-export interface AddressWrite {
+export interface AddressWrite extends Pick<AddressRequest, 'wanted' | 'isProvisional'> {
   readonly record: InstanceRecord;
-  readonly wanted: AddressRequest['wanted'];
+  /** That of all instances. The writes of a batch share one. */
+  readonly demand?: AddressDemand;
 }
 
 export type AddressOutcome = Allocation | { readonly kind: 'stale' };
@@ -31,32 +27,10 @@ export async function allocateAddresses(
 ): Promise<AddressOutcome[]> {
   const requests = (await stillCurrent(tx, writes)).map((write) => ({
     write,
-    wanted: write.wanted,
-    held: write.record.interfaces,
-    inUse: write.record.vmm?.config.interfaces ?? [],
-    next: write.record.nextInterfaces,
-    isRestarting: write.record.intent === 'run' && write.record.startRequested,
+    ...requestOf(write),
   }));
-  const ids = unique(
-    requests.flatMap(({ wanted, held, next = [] }) =>
-      [...wanted, ...held, ...next].flatMap(({ subnetId }) => subnetId ?? []),
-    ),
-  );
-  const records = (await readSubnets(tx, ids)).filter((subnet) => subnet !== undefined);
-  const blocks = records.flatMap(({ id, spec }) =>
-    (spec ? familiesOf(spec) : []).map((family) => ({ subnetId: id, family })),
-  );
-  const before = await readFreeRanges(
-    tx,
-    blocks,
-    sum(requests, ({ wanted }) => wanted.length),
-    namedAddresses(requests),
-  );
-
-  const rangesOf = groupBy(before, ({ subnetId }) => subnetId);
-  const subnets = new Map(
-    records.map((record) => [record.id, open(record, rangesOf.get(record.id) ?? [])]),
-  );
+  const demand = writes.find((write) => write.demand)?.demand;
+  const { subnets, ranges: before } = await openSubnets(tx, requests, demand);
   const allocations = [...allocate(requests, subnets, newMac)];
 
   const changes = allocations.flatMap(([{ write }, allocation]) =>
@@ -68,14 +42,25 @@ export async function allocateAddresses(
     await Promise.all([
       writeAllocators(tx, [...subnets.values()], before),
       writeInterfaces(tx, changes),
-      bumpVersions(
-        tx,
-        changes.map(({ record }) => record.id),
-      ),
+      writeInstances(tx, changes),
     ]);
   }
   const outcomes = new Map(allocations.map(([{ write }, allocation]) => [write, allocation]));
   return writes.map((write) => outcomes.get(write) ?? { kind: 'stale' });
+}
+
+function requestOf({ record, wanted, isProvisional }: AddressWrite): AddressRequest {
+  return {
+    name: record.name,
+    wanted,
+    isProvisional,
+    held: record.interfaces,
+    inUse: record.vmm?.config.interfaces ?? [],
+    next: record.nextInterfaces,
+    isRestarting: record.intent === 'run' && record.startRequested,
+    // A failed instance restarts with the addresses that it has, even if an edit cannot be met.
+    mayYield: !record.vmm && !hasFailed(record),
+  };
 }
 
 /** Locally administered and unicast. A collision breaks a constraint, and the retry draws anew. */
@@ -86,32 +71,19 @@ function newMac(): string {
     .replace(/../g, ':$&')}`;
 }
 
-/** The addresses that the batch may take as fixed addresses, or release. */
-function namedAddresses(requests: readonly AddressRequest[]): (BlockId & { address: bigint })[] {
-  return requests.flatMap(({ wanted, held, next = [] }) =>
-    [...wanted, ...held, ...next].flatMap((one) => {
-      // An interface stays on its subnet, even if a newer Subnet has taken the same name.
-      const namesakes = [one, ...held.filter(({ subnet }) => subnet === one.subnet)];
-      return unique(namesakes.flatMap(({ subnetId }) => subnetId ?? [])).flatMap((subnetId) =>
-        FAMILIES.flatMap((family) =>
-          one[family] ? { subnetId, family, address: parseAddress(one[family]).value } : [],
-        ),
-      );
-    }),
-  );
-}
-
-function open(
-  { id, name, spec, overlap, deleting }: SubnetRecord,
-  ranges: readonly FreeRange[],
-): OpenSubnet {
-  const allocators: OpenSubnet['allocators'] = {};
-  for (const family of FAMILIES) {
-    const free = ranges.filter((range) => range.family === family);
-    if (spec?.[family]) allocators[family] = new BlockAllocator(name, family, spec, free);
-  }
-  const closed = deleting ? 'It is being deleted. Use another subnet.' : overlap;
-  return { id, allocators, closed };
+/** An instance that yields remembers its interfaces until it has all of its new ones. */
+async function writeInstances(
+  tx: Session,
+  changes: readonly { record: InstanceRecord; hasYielded?: boolean }[],
+): Promise<void> {
+  const former = changes.map(({ record: { formerInterfaces, interfaces }, hasYielded }) => {
+    const present = interfaces.map(({ subnet, mac, ipv4, ipv6 }) => ({ subnet, mac, ipv4, ipv6 }));
+    return hasYielded ? JSON.stringify(formerInterfaces ?? present) : null;
+  });
+  await tx.run(sql`
+    UPDATE instances AS i SET version = i.version + 1, former_interfaces = w.former::JSONB
+    FROM unnest(${changes.map(({ record }) => record.id)}::UUID[], ${former}::TEXT[]) AS w (id, former)
+    WHERE i.id = w.id`);
 }
 
 export async function deleteInterfaces(tx: Session, instanceIds: readonly string[]): Promise<void> {

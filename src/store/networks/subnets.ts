@@ -1,15 +1,17 @@
 import { z } from 'zod';
-import { FAMILIES, parseAddress } from '../../api/schema/address.js';
+import { FAMILIES, formatAddress } from '../../api/schema/address.js';
 import { type Subnet, SubnetSpec } from '../../api/subnet/subnet.js';
 import { VmmNetwork } from '../../api/vmm.js';
-import { sizeOf } from '../../ipam/free-ranges.js';
-import { familiesOf, networkOf, overlap, usableRanges } from '../../ipam/layout.js';
-import { inBatches } from '../../util/batch.js';
+import { contains } from '../../ipam/free-ranges.js';
+import { containsBlocks, familiesOf, interiorOf, networkOf } from '../../ipam/layout.js';
 import { keyBy } from '../../util/collections.js';
+import { sameJson } from '../../util/json.js';
 import { OwnedRecord, storePart } from '../db/part.js';
 import { Id, optional, type Session, sql, type Written } from '../db/sql.js';
-import { clearFreeRanges, updateFreeRanges } from './free-ranges.js';
+import { clearFreeRanges } from './free-ranges.js';
+import { type Conflict, findOverlap } from './overlaps.js';
 import { chooseVni, readTunnelEnds } from './segments.js';
+import { adjustUsage, readHeld, recomputeUsage } from './usage.js';
 
 export const subnetStore = storePart(({ read, query, transact }) => ({
   read: read(readSubnets),
@@ -29,7 +31,7 @@ export const subnetStore = storePart(({ read, query, transact }) => ({
     ),
     recomputeUsage: transact(async (tx) => {
       for (const subnet of await readSubnets(tx, await listSubnets(tx)))
-        if (subnet?.spec) await recomputeSubnetUsage(tx, subnet.id, subnet.spec);
+        if (subnet?.spec) await recomputeUsage(tx, subnet.id, subnet.spec);
     }),
   },
 }));
@@ -45,6 +47,8 @@ const SubnetRecord = z.object({
   spec: optional(SubnetSpec),
   /** Why the spec of this generation is not in force. */
   overlap: optional(z.string()),
+  /** The id of the subnet that it overlaps, if that is why. */
+  blockedBy: optional(z.string()),
   deleting: z.boolean(),
   /** The VXLAN id of a private subnet. */
   vni: optional(z.number()),
@@ -61,7 +65,8 @@ export async function readSubnets(
   const rows = await db.rows(
     SubnetRecord,
     sql`
-    SELECT id, namespace, name, generation, spec, overlap, deleting, vni, network,
+    SELECT id, namespace, name, generation, spec, overlap, blocked_by AS "blockedBy", deleting,
+      vni, network,
       jsonb_build_object('allocated', ipv4_allocated::TEXT, 'available', ipv4_available::TEXT) AS ipv4,
       jsonb_build_object('allocated', ipv6_allocated::TEXT, 'available', ipv6_available::TEXT) AS ipv6
     FROM subnets WHERE id = ANY (${ids}::UUID[])`,
@@ -88,23 +93,28 @@ function readSubnetUsers(db: Session, id: string): Promise<{ id: string; name: s
  * Puts a spec in force, unless it overlaps a subnet that is. No constraint can express that on
  * both databases: serializability is what keeps two overlapping subnets from both passing.
  */
-async function admitSubnet(tx: Session, { metadata, spec }: Subnet): Promise<Written> {
+async function admitSubnet(tx: Session, subnet: Subnet): Promise<Written> {
+  const { metadata, spec } = subnet;
   const [record] = await readSubnets(tx, [metadata.uid]);
   if (record && !acceptsGeneration(record, metadata.generation)) return 'stale';
-  const problem = await findOverlap(tx, metadata, spec);
-  if (record?.generation === metadata.generation && record.overlap === problem) return 'stale';
+  const conflict = await findConflict(tx, subnet, record?.spec);
+  const inForce = conflict ? record?.spec : spec;
+  if (record?.generation === metadata.generation && isUnchanged(record, inForce, conflict))
+    return 'stale';
 
-  const inForce = problem === undefined ? spec : record?.spec;
   const vni = record?.vni ?? (await chooseVni(tx, metadata.uid));
   await tx.run(sql`
-    INSERT INTO subnets (id, namespace, name, generation, spec, families, overlap, network, bridge, vni)
+    INSERT INTO subnets
+      (id, namespace, name, generation, spec, families, overlap, blocked_by, network, bridge, vni)
     VALUES (${metadata.uid}::UUID, ${metadata.namespace}::TEXT, ${metadata.name}::TEXT,
       ${metadata.generation}::INT8, ${JSON.stringify(inForce)}::JSONB,
-      ${JSON.stringify(inForce ? familiesOf(inForce) : [])}::JSONB, ${problem}::TEXT,
+      ${JSON.stringify(inForce ? familiesOf(inForce) : [])}::JSONB,
+      ${conflict?.message}::TEXT, ${conflict?.blockedBy}::UUID,
       ${JSON.stringify(inForce && networkOf(inForce, vni))}::JSONB, ${spec.bridge}::TEXT, ${spec.bridge === undefined ? vni : null}::INT4)
     ON CONFLICT (id) DO UPDATE SET generation = excluded.generation, spec = excluded.spec,
-      families = excluded.families, overlap = excluded.overlap, network = excluded.network`);
-  if (problem === undefined) await recomputeSubnetUsage(tx, metadata.uid, spec);
+      families = excluded.families, overlap = excluded.overlap, blocked_by = excluded.blocked_by,
+      network = excluded.network`);
+  if (!conflict) await adjustUsage(tx, metadata.uid, record?.spec, spec);
   return 'written';
 }
 
@@ -112,61 +122,35 @@ function acceptsGeneration({ deleting, generation }: SubnetRecord, offered: numb
   return !deleting && generation <= offered;
 }
 
-/** Private subnets must be distinct within a namespace, and those on one bridge across all. */
-async function findOverlap(
-  tx: Session,
-  { uid, namespace }: Subnet['metadata'],
-  spec: SubnetSpec,
-): Promise<string | undefined> {
-  const others = await tx.rows(
-    z.object({ namespace: z.string(), name: z.string(), spec: SubnetSpec, deleting: z.boolean() }),
-    sql`
-    SELECT namespace, name, spec, deleting FROM subnets
-    WHERE (bridge = ${spec.bridge}::TEXT
-      OR (${spec.bridge === undefined}::BOOL AND bridge IS NULL AND namespace = ${namespace}::TEXT))
-      AND id <> ${uid}::UUID AND spec IS NOT NULL ORDER BY name`,
+function isUnchanged(record: SubnetRecord, inForce?: SubnetSpec, conflict?: Conflict): boolean {
+  const { spec, overlap, blockedBy } = record;
+  return (
+    sameJson(spec, inForce) && overlap === conflict?.message && blockedBy === conflict?.blockedBy
   );
-  for (const other of others) {
-    const blocks = overlap(spec, other.spec);
-    if (!blocks) continue;
-    const remedy = other.deleting
-      ? 'That subnet is deleted when its last address is released.'
-      : 'Delete one of the two, and create it with another block.';
-    // One tenant must not learn the names of another tenant's subnets.
-    const owner =
-      other.namespace === namespace
-        ? `subnet ${other.name}`
-        : `another namespace's subnet on bridge ${spec.bridge ?? ''}`;
-    return `Block ${blocks[0]} overlaps ${blocks[1]} of ${owner}. ${remedy}`;
-  }
-  return undefined;
 }
 
-/** Rebuilds the free ranges and the counts from the spec and the allocated addresses. */
-async function recomputeSubnetUsage(tx: Session, id: string, spec: SubnetSpec): Promise<void> {
-  const interfaces = await tx.rows(
-    z.object({ ipv4: z.string().nullable(), ipv6: z.string().nullable() }),
-    sql`SELECT ipv4, ipv6 FROM interfaces WHERE subnet_id = ${id}::UUID`,
-  );
-  const [ipv4, ipv6] = FAMILIES.map((family) => {
-    const held = interfaces.flatMap((one) =>
-      one[family] === null ? [] : parseAddress(one[family]).value,
-    );
-    const free = usableRanges(spec, family, held).map((range) => ({
-      ...range,
-      subnetId: id,
-      family,
-    }));
-    return { free, allocated: held.length, available: sizeOf(free).toString() };
-  });
-  await clearFreeRanges(tx, id);
-  for (const batch of inBatches([...(ipv4?.free ?? []), ...(ipv6?.free ?? [])]))
-    await updateFreeRanges(tx, [], batch);
-  await tx.run(sql`
-    UPDATE subnets SET
-      ipv4_allocated = ${ipv4?.allocated}::INT8, ipv4_available = ${ipv4?.available}::DECIMAL,
-      ipv6_allocated = ${ipv6?.allocated}::INT8, ipv6_available = ${ipv6?.available}::DECIMAL
-    WHERE id = ${id}::UUID`);
+async function findConflict(
+  tx: Session,
+  subnet: Subnet,
+  inForce: SubnetSpec | undefined,
+): Promise<Conflict | undefined> {
+  const { metadata, spec } = subnet;
+  // The API server refuses a block that does not contain the one in force, but it judges by the
+  // status, which can lag.
+  if (inForce && !containsBlocks(spec, inForce)) {
+    const held = await readHeld(tx, metadata.uid);
+    for (const family of FAMILIES) {
+      const [interior] = interiorOf(spec, family);
+      const outside = held[family].find((address) => !interior || !contains(interior, address));
+      if (outside === undefined) continue;
+      return {
+        message:
+          `An instance holds ${formatAddress(family, outside)}, which this spec would not allow. ` +
+          `Set spec.${family} back to ${inForce[family] ?? ''}.`,
+      };
+    }
+  }
+  return inForce && containsBlocks(inForce, spec) ? undefined : findOverlap(tx, subnet);
 }
 
 /** Closes the subnet to new interfaces, and removes it if it has none. Returns whether it is gone. */
