@@ -10,6 +10,7 @@ import {
   FeatureNames,
   Peers,
   VmmConfig,
+  type VmmDisk,
   VmmLaunch,
   VmmPlatform,
   VmmReport,
@@ -86,6 +87,15 @@ export const StoredDisk = VmmConfig.shape.disks.element.extend({
   instance: VmmConfig.shape.instance,
 });
 export type StoredDisk = z.infer<typeof StoredDisk>;
+
+/** Where a disk lies: in a pool, or in the shared store. */
+export type DiskHome = Pick<VmmDisk, 'pool' | 'shared'>;
+
+/** With one of these, a fault in another folder does not hold up a disk's destruction. */
+export const DestroyQuery = z.object({
+  pool: StoredDisk.shape.pool.optional(),
+  store: StoredDisk.shape.pool.optional(),
+});
 
 /** A VMM has no config if it is a tombstone: the agent first heard of it by a stop. */
 export const InventoryVmm = z.object({ report: VmmReport, config: VmmConfig.optional() });

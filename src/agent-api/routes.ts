@@ -7,6 +7,7 @@ import {
   ConsoleInput,
   ConsoleOutput,
   ConsoleQuery,
+  DestroyQuery,
   Identity,
   LaunchRequest,
   PeersRequest,
@@ -170,7 +171,9 @@ const routes = {
     ...BY_ID,
     method: 'DELETE',
     path: '/disks/:id',
-    description: 'Destroys a disk, unless a live VMM has it open.',
+    description:
+      'Destroys a disk, unless a live VMM has it open. `pool` or `store` says where it lies.',
+    query: DestroyQuery,
     reply: RemovalReply,
   },
   readConsole: {

@@ -12,6 +12,7 @@ const PACKAGES = {
   ip: 'iproute2',
   bridge: 'iproute2',
   nft: 'nftables',
+  sh: 'dash',
 };
 const ADDRESS_SPACE_BYTES = 1024 ** 3;
 const MAX_STDERR_LENGTH = 400;
@@ -57,7 +58,7 @@ export interface ToolRun {
   readonly args: readonly string[];
   /** Without one, the program runs as the agent does. */
   readonly account?: Account;
-  /** For the network's tools, which read nothing of a user's: no limits, and sbin on the PATH. */
+  /** For programs that read nothing of a user's: no limits, and sbin on the PATH. */
   readonly isTrusted?: boolean;
   /** Passed as `/dev/fd/3` and up, because the account may have no right to enter their folders. */
   readonly files?: readonly FileHandle[];

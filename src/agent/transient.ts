@@ -1,5 +1,6 @@
 // Tells a failure that may pass by itself from one that needs an edit, or an administrator.
 import { codeOf } from '../util/errors.js';
+import { DeadlineExceeded } from '../util/time.js';
 
 /** The same request may succeed later, with nothing changed. */
 export class TransientError extends Error {}
@@ -13,8 +14,8 @@ const TRANSIENT_CODES = new Set([
 /** Whether the error, or any of its causes, is transient. */
 export function isTransient(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
-  if (error instanceof TransientError || TRANSIENT_CODES.has(codeOf(error) ?? '')) return true;
-  return isTransient(error.cause);
+  if (error instanceof TransientError || error instanceof DeadlineExceeded) return true;
+  return TRANSIENT_CODES.has(codeOf(error) ?? '') || isTransient(error.cause);
 }
 
 /** For a program's standard error, which has no code. Programs run with `LC_ALL=C`. */

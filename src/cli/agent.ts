@@ -7,6 +7,8 @@ import { aborted } from '../util/time.js';
 import { flag, logLevelFlag, parseListenAddress, portParser, shutdownSignal } from './options.js';
 import { type QemuFlags, qemuFlags, qemuSettings } from './qemu-flags.js';
 
+const EXIT_WAIT_MS = 2000;
+
 const DEFAULT_LISTEN = ':7443';
 
 const DRIVERS = {
@@ -96,4 +98,6 @@ async function runAgent(flags: AgentFlags): Promise<void> {
   await aborted(shutdown);
   await agent.close();
   log.info('agent stopped');
+  // A child that is stuck on a hung file server would keep this process waiting.
+  setTimeout(() => process.exit(), EXIT_WAIT_MS).unref();
 }

@@ -171,7 +171,9 @@ async function destroy(
     throw new UserError(`Disk ${id} was not destroyed: no reachable sled has its store ${pool}.`);
   if (sled) {
     const { value, error } = await attempt(() =>
-      withAgents(sources, fleetId, (agents) => agents.destroyDisk(agentTargetOf(sled), id)),
+      withAgents(sources, fleetId, (agents) =>
+        agents.destroyDisk(agentTargetOf(sled), id, undefined, { pool, shared }),
+      ),
     );
     if (!value?.gone)
       throw new UserError(`Disk ${id} was not destroyed: ${error ?? 'a VMM still has it open'}.`);

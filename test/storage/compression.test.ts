@@ -185,25 +185,27 @@ test('an image that has filled one disk stays cached when another is too small',
 });
 
 test('the unpacker runs as the account, and only on a verified file', async () => {
-  const refusalOf = await refusingSled();
   const file = pack('xz', content);
   vi.stubEnv('PATH', await pathWithProgram('xz', 'echo "uid $(id -u)" >&2; exit 1'));
+  const refusalOf = await refusingSled();
   expect(await refusalOf(file)).toContain(`uid ${account.uid}`);
   expect(await refusalOf(file, content)).toContain('its sha512 is');
 });
 
 test('a sled that lacks the unpacker says so, and keeps the download', async () => {
-  const { server, prepareDisk, cached, poolFiles } = await sled();
-  const image = server.serve(pack('xz', content));
+  const file = pack('xz', content);
   vi.stubEnv('PATH', await pathWithProgram('xz', 'exit 127'));
+  const { server, prepareDisk, cached, poolFiles } = await sled();
+  const image = server.serve(file);
   expect(await failureOf(prepareDisk({ image }))).toContain('the sled lacks the package xz-utils');
   expect([await cached(), await poolFiles()]).toEqual([[image.sha256], []]);
 });
 
 test('a launch that is stopped while it unpacks leaves nothing in the pool', async () => {
-  const { server, prepareDisk, poolFiles } = await sled();
-  const image = server.serve(pack('xz', content));
+  const file = pack('xz', content);
   vi.stubEnv('PATH', await pathWithProgram('xz', 'echo data; exec sleep 600'));
+  const { server, prepareDisk, poolFiles } = await sled();
+  const image = server.serve(file);
   const [log, stop] = [progressLog(), new AbortController()];
   const launch = failureOf(prepareDisk({ image }, { ...log, signal: stop.signal }));
   await eventually(async () => expect(await poolFiles()).toHaveLength(1));

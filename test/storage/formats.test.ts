@@ -68,9 +68,10 @@ test.each<[string, () => Promise<Buffer>]>([
     () => Promise.resolve(Buffer.alloc(4 * MIB + 1)),
   ],
 ])('an image that %s is refused before qemu-img sees it', async (fault, make) => {
-  const { server, prepareDisk, poolFiles } = await sled();
-  const image = server.serve(await make());
+  const bytes = await make();
   vi.stubEnv('PATH', await pathWithQemuImg('exit 1'));
+  const { server, prepareDisk, poolFiles } = await sled();
+  const image = server.serve(bytes);
   await expect(prepareDisk({ image })).rejects.toThrow(`disk root: its image ${fault}`);
   expect(await poolFiles()).toEqual([]);
 });
@@ -83,8 +84,8 @@ test('an image on which qemu-img fails leaves no disk', async () => {
 });
 
 test('qemu-img runs as the account, within a memory limit, and is told the format', async () => {
-  const { server, prepareDisk } = await sled();
   vi.stubEnv('PATH', await pathWithQemuImg('echo "$(id -u) $(id -g) $(ulimit -v) $*" >&2; exit 1'));
+  const { server, prepareDisk } = await sled();
   expect(await failureOf(prepareDisk({ image: server.serve() }))).toMatch(
     new RegExp(`: ${account.uid} ${account.gid} 1048576 convert .*-f raw -O raw`),
   );

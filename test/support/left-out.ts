@@ -1,5 +1,6 @@
 // The test files that this machine lacks a program for. In CI nothing is left out.
 import { existsSync } from 'node:fs';
+import { access } from 'node:fs/promises';
 import { checkHost } from '../../src/agent/drivers/qemu/preflight.js';
 import { checkObtainable } from '../../src/dev/binaries/find.js';
 import { run } from '../../src/dev/process.js';
@@ -37,6 +38,12 @@ const NEEDS: readonly Need[] = [
     tests: 'of compressed images',
     files: ['test/storage/{compression,formats}.test.ts', 'test/guests/published-images.test.ts'],
     check: () => Promise.all(['xz', 'zstd'].map((command) => run({ command, args: ['-V'] }))),
+  },
+  {
+    tier: 'system',
+    tests: 'of a file server that hangs',
+    files: ['test/qemu/hung-mount.test.ts'],
+    check: () => access('/dev/fuse').then(() => run({ command: 'bindfs', args: ['--version'] })),
   },
   {
     tier: 'system',

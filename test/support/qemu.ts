@@ -48,6 +48,7 @@ export function guestConfig(overrides: Partial<VmmLaunch> = {}): VmmLaunch {
 /** For an agent in the test's own process, which must leave this machine's network alone. */
 const NO_NETWORK: Network = {
   capacity: () => Promise.resolve({}),
+  vet: () => Promise.resolve(),
   attach: () => Promise.resolve([]),
   detach: () => Promise.resolve(),
   keepOnly: () => Promise.resolve(),
@@ -148,14 +149,21 @@ export function serialConsole(
  * `sledyard agent --driver qemu` as built, in a network namespace that outlasts it. Its state lies
  * under a private folder, at a path too long for a socket and full of QEMU's special characters.
  */
-export async function agentProcess(flags: string[] = []) {
+export async function agentProcess(flags: string[] = [], { ownMounts = false } = {}) {
   const root = await mkdtemp(join(tmpdir(), 'sledyard-qemu-'));
   const stateDir = join(root, `state, "of" ${'x'.repeat(100)}`);
   const pki = await createTestPki();
   const { ca, cert, key } = await writeCredentials(join(root, 'agent'), pki.agent);
-  const holder = spawn('unshare', ['--net', 'sh', '-c', 'echo && exec cat']);
+  const holder = spawn('unshare', [
+    '--net',
+    ...(ownMounts ? ['--mount'] : []),
+    'sh',
+    '-c',
+    'echo && exec cat',
+  ]);
   await once(holder.stdout, 'data');
   const inNamespace = [`--net=/proc/${holder.pid}/ns/net`];
+  if (ownMounts) inNamespace.push(`--mount=/proc/${holder.pid}/ns/mnt`);
 
   const sled = { name: 'sled-a', address: '' };
   let agent: { child: ChildProcess; closed: Promise<unknown> } | undefined;

@@ -8,6 +8,7 @@ import {
   type ChangesQuery,
   type ConsoleOutput,
   type ConsoleQuery,
+  type DiskHome,
   FLEET_HEADER,
   type Identity,
   MAX_WAIT_MS,
@@ -198,9 +199,22 @@ export class AgentClient {
     return { gone: (await this.call(ROUTES.release, target, { params: { id } }, signal)).gone };
   }
 
-  /** The disk is not `gone` while a live VMM has it open. */
-  async destroyDisk(target: SledTarget, id: string, signal?: AbortSignal): Promise<RemovalResult> {
-    return { gone: (await this.call(ROUTES.destroyDisk, target, { params: { id } }, signal)).gone };
+  /** The disk is not `gone` while a live VMM has it open. Without `home`, every folder may have to answer. */
+  async destroyDisk(
+    target: SledTarget,
+    id: string,
+    signal?: AbortSignal,
+    home?: DiskHome,
+  ): Promise<RemovalResult> {
+    const send = (query: Record<string, string>): Promise<RemovalResult> =>
+      this.call(ROUTES.destroyDisk, target, { params: { id }, query }, signal);
+    const query = home ? { [home.shared ? 'store' : 'pool']: home.pool } : {};
+    const { gone } = await send(query).catch((error: unknown) => {
+      // An older agent refuses the hint, and looks in every folder.
+      if (home && error instanceof AgentError && error.kind === 'bad-reply') return send({});
+      throw error;
+    });
+    return { gone };
   }
 
   /** A long poll: what an instance's serial port has printed, or nothing after `waitMs`. */
@@ -238,7 +252,7 @@ export class AgentClient {
   ): Promise<Reply> {
     const { params, query, body }: RequestParts = request;
     const path = route.path.replace(':id', encodeURIComponent(params?.id ?? ''));
-    const search = query ? `?${stringify(query)}` : '';
+    const search = stringify(query).replace(/^./, '?$&');
     const reply = await this.transport.call(
       address,
       {

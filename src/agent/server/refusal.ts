@@ -2,6 +2,8 @@ import { z } from 'zod';
 import type { ErrorReply } from '../../agent-api/protocol.js';
 import { codeOf, messageOf } from '../../util/errors.js';
 import { isObject } from '../../util/json.js';
+import { cut } from '../state/reports.js';
+import { TransientError } from '../transient.js';
 
 export const STATUSES: Record<ErrorReply['code'], number> = {
   BadRequest: 400,
@@ -28,6 +30,8 @@ const CallersFault = z.object({ statusCode: z.int().min(400).max(499) });
 export function refusalFor(error: unknown): Refusal {
   if (error instanceof Refusal) return error;
   if (CallersFault.safeParse(error).success) return new Refusal('BadRequest', messageOf(error));
+  // Such a message was written for people, and names a cause such as a mount that hangs.
+  if (error instanceof TransientError) return new Refusal('Internal', cut(error.message));
   return new Refusal('Internal', `the agent failed (${codeOf(error) ?? 'see its log'})`);
 }
 

@@ -59,7 +59,12 @@ function createHandlers(certificate: () => Validity): Handlers {
     cancelSend: async (sled, { params, body }) => ({
       vmm: await sled.migrations.cancel(params.id, body),
     }),
-    destroyDisk: (sled, { params }) => sled.destroyDisk(params.id),
+    destroyDisk(sled, { params, query: { store, pool = store } }) {
+      return sled.destroyDisk(
+        params.id,
+        pool === undefined ? undefined : { pool, shared: pool === store },
+      );
+    },
     readConsole(sled, { params, query: { from, waitMs } }, reply) {
       const query = { from, waitMs: Math.min(waitMs, MAX_WAIT_MS) };
       return sled.host.consoles.read(params.id, query, hangUpSignal(reply));

@@ -7,6 +7,7 @@ import { FEATURES } from '../../api/features.js';
 import type { VmmConfig, VmmExit, VmmLaunch, VmmReport } from '../../api/vmm.js';
 import type { Host } from '../drivers/driver.js';
 import type {
+  DiskHome,
   Identity,
   Preparation,
   ReceiveRequest,
@@ -110,14 +111,14 @@ export class ServedSled {
     return { gone: true };
   }
 
-  async destroyDisk(id: string): Promise<RemovalResult> {
+  async destroyDisk(id: string, home?: DiskHome): Promise<RemovalResult> {
     if (this.holderOf(id)) return { gone: false };
     if (!this.state.destroyedDisks.has(id)) {
       this.deps.journal.commit({ type: 'disk-destroyed', sled: this.state.name, id });
     }
     // The host is asked every time, because an earlier attempt may have failed after its entry was
     // written.
-    await this.host.storage.destroyDisk(id);
+    await this.host.storage.destroyDisk(id, home);
     return { gone: true };
   }
 

@@ -5,7 +5,8 @@ import type { VmmConfig } from '../../api/vmm.js';
 export const SECTOR_BYTES = 512;
 const BOOT_SIGNATURE = 0xaa55;
 
-export type BootSector = 'bootable' | 'blank' | 'unsigned';
+export const BOOT_SECTORS = ['bootable', 'blank', 'unsigned'] as const;
+export type BootSector = (typeof BOOT_SECTORS)[number];
 
 export async function bootSectorOf(raw: FileHandle): Promise<BootSector> {
   const sector = Buffer.alloc(SECTOR_BYTES);

@@ -1,14 +1,11 @@
 // Turns an admitted URL into a stream of bytes.
-import { constants, open, realpath } from 'node:fs/promises';
-import type { IncomingMessage } from 'node:http';
 import type { Readable } from 'node:stream';
-import { fileURLToPath } from 'node:url';
 import { codeOf } from '../../util/errors.js';
-import { unlessMissing } from '../../util/files.js';
 import { onAbort } from '../../util/time.js';
 import { TransientError } from '../transient.js';
+import { openFileSource } from './file-source.js';
 import { type Egress, get, isBusy } from './http.js';
-import { ASK_FOR_SOURCE, type Sources } from './sources.js';
+import type { Sources } from './sources.js';
 
 const REDIRECTS = [301, 302, 303, 307, 308];
 const MAX_REDIRECTS = 10;
@@ -43,37 +40,23 @@ export async function download(
   const { size, stream } = await (url.protocol === 'file:' ? openFile : openHttp)(url, options);
   // The stream may fail before it is read. The reader then gets the error.
   stream.on('error', () => undefined);
+  const unfollow = onAbort(options.signal, () => stream.destroy());
   try {
     await consume({ size, chunks: chunksOf(stream, options) });
   } finally {
+    unfollow();
     stream.destroy();
   }
 }
 
-async function openFile(url: URL, { sources }: DownloadOptions): Promise<Opened> {
-  const outside = new Error(`it is a link to a place that is not allowed: ${ASK_FOR_SOURCE}`);
-  const path = await unlessMissing(realpath(fileURLToPath(url)));
-  if (path === undefined) throw new Error('the sled has no such file: check the URL');
-  if (!(await sources.holds(path))) throw outside;
-
-  // Opening a FIFO would otherwise wait for a writer.
-  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
-  try {
-    // A link may have been swapped in since the check, so ask what was really opened.
-    if (!(await sources.holds(await realpath(`/proc/self/fd/${file.fd}`)))) throw outside;
-    const stats = await file.stat();
-    if (!stats.isFile()) throw new Error('it is not a regular file: check the URL');
-    return { size: stats.size, stream: file.createReadStream() };
-  } catch (error) {
-    await file.close();
-    throw error;
-  }
+function openFile(url: URL, options: DownloadOptions): Promise<Opened> {
+  return inTime(options, (signal) => openFileSource(url, options.sources, signal));
 }
 
 async function openHttp(first: URL, options: DownloadOptions): Promise<Opened> {
   let url = first;
   for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-    const response = await getInTime(url, options);
+    const response = await inTime(options, (signal) => get(url, options.egress, signal));
     const { statusCode = 0, headers } = response;
     if (statusCode === 200) {
       const length = headers['content-length'];
@@ -90,14 +73,16 @@ async function openHttp(first: URL, options: DownloadOptions): Promise<Opened> {
   throw new Error(`it redirects more than ${MAX_REDIRECTS} times: check the URL`);
 }
 
-async function getInTime(url: URL, options: DownloadOptions): Promise<IncomingMessage> {
-  const { egress, signal, stallMs } = options;
+async function inTime<T>(
+  { signal, stallMs }: DownloadOptions,
+  connect: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
   const connection = new AbortController();
   const timer = setTimeout(() => connection.abort(stalled(stallMs)), stallMs);
   signal.throwIfAborted();
   onAbort(signal, () => connection.abort(signal.reason));
   try {
-    return await get(url, egress, connection.signal);
+    return await connect(connection.signal);
   } catch (error) {
     connection.signal.throwIfAborted();
     throw error;

@@ -1,16 +1,19 @@
 // The host's pools and its shared directory: which one a disk belongs in, and their capacity.
 import { randomUUID } from 'node:crypto';
-import { mkdir, statfs } from 'node:fs/promises';
+import { mkdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import type { DiskHome } from '../../agent-api/protocol.js';
+import type { HostProblem } from '../../api/host.js';
 import type { Capacity, VmmDisk } from '../../api/vmm.js';
 import { messageOf, UserError } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import { waitAtMost } from '../../util/promises.js';
-import { isPartial, MIB, removeWhere } from '../files.js';
-import { durableId, Folder, NotMounted } from './folder.js';
+import { isPartial, removeWhere } from '../files.js';
+import type { Account } from '../tool.js';
+import { FolderClient, FolderHung } from './folder-client.js';
+import { durableId, NotMounted } from './worker/folder.js';
 
-/** The rest is left for the file system's own needs, and for whatever else lives on it. */
-const USABLE_SHARE = 0.9;
+const MAX_PROBLEM_LENGTH = 1024;
 const MAX_CHECK_MS = 2000;
 
 interface PoolOptions {
@@ -27,11 +30,12 @@ export interface FoldersOptions {
   /** By default, most of the file system. */
   readonly sharedSizeMiB?: number;
   readonly log: Logger;
+  readonly account: Account;
 }
 
 interface Pool {
   readonly name: string;
-  readonly folder: Folder;
+  readonly folder: FolderClient;
   /** Measured once: on ZFS and the like, a file system's size moves with its neighbours' use. */
   sizeMiB: number | undefined;
 }
@@ -42,8 +46,11 @@ export async function openFolders(options: FoldersOptions): Promise<Folders> {
   await mkdir(copies, { recursive: true, mode: 0o700 });
   await removeWhere(copies, (name) => isPartial(name));
   const writer = await durableId(join(copies, 'host.json'), randomUUID());
-  const folder = (title: string, path: string, copy: string): Folder =>
-    new Folder(title, resolve(path), join(copies, `${copy}.json`), writer);
+  const { account } = options;
+  const folder = (title: string, path: string, copy: string): FolderClient => {
+    const copyPath = resolve(copies, `${copy}.json`);
+    return new FolderClient({ title, path: resolve(path), copyPath, writer, account });
+  };
 
   const pools = options.pools.map(({ name, path, sizeMiB }) => ({
     name,
@@ -53,41 +60,58 @@ export async function openFolders(options: FoldersOptions): Promise<Folders> {
   const { sharedDir } = options;
   const shared = sharedDir ? folder('the shared directory', sharedDir, 'shared') : undefined;
   const folders = new Folders(pools, shared, options.sharedSizeMiB, options.log);
-  await folders.open();
+  await folders.open().catch(async (error: unknown) => {
+    await folders.close();
+    throw error;
+  });
   return folders;
 }
 
 export class Folders {
-  private readonly checks = new Map<Folder, Promise<void>>();
   /** The id of each folder that was there at the last check, and `undefined` for the others. */
-  private readonly ids = new Map<Folder, string | undefined>();
+  private readonly ids = new Map<FolderClient, string | undefined>();
+  /** Why each of those others cannot be used. */
+  private readonly faults = new Map<FolderClient, string>();
 
   constructor(
     private readonly pools: readonly Pool[],
-    private readonly shared: Folder | undefined,
+    private readonly shared: FolderClient | undefined,
     private sharedSizeMiB: number | undefined,
     private readonly log: Logger,
   ) {}
 
   /** Local pools come first. A shared folder has no pool's name. */
-  get all(): { folder: Folder; name?: string }[] {
+  get all(): { folder: FolderClient; name?: string }[] {
     return [...this.pools, ...(this.shared ? [{ folder: this.shared }] : [])];
   }
 
-  /** A missing mount does not stop the agent, which has running guests to look after. */
+  /** A mount that is missing or hangs does not stop the agent, which has running guests to look after. */
   async open(): Promise<void> {
-    for (const { folder } of this.all) {
-      await folder.verify().catch((error: unknown) => {
-        if (error instanceof NotMounted) return;
+    const opening = this.all.map(async ({ folder }) => {
+      await folder.probe().catch((error: unknown) => {
+        if (error instanceof NotMounted || error instanceof FolderHung) return;
         throw new UserError(`Cannot use ${folder.title}: ${messageOf(error)}`, { cause: error });
       });
-      await this.check(folder);
-    }
+      await this.refresh(folder);
+    });
+    await Promise.all(opening);
   }
 
-  /** Leaves out what is not mounted. A file system that hangs is reported as it last was. */
+  async close(): Promise<void> {
+    await Promise.all(this.all.map(({ folder }) => folder.close()));
+  }
+
+  /** As of the last call of `capacity`. */
+  problems(): HostProblem[] {
+    return [...this.faults.values()].map((fault) => ({
+      reason: 'StorageUnavailable',
+      message: `${fault.charAt(0).toUpperCase()}${fault.slice(1)}.`.slice(0, MAX_PROBLEM_LENGTH),
+    }));
+  }
+
+  /** Leaves out what is not mounted, or hangs. A folder that is slow is reported as it last was. */
   async capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore' | 'sharedStoreMiB'>> {
-    await waitAtMost(MAX_CHECK_MS, Promise.all(this.all.map(({ folder }) => this.check(folder))));
+    await waitAtMost(MAX_CHECK_MS, Promise.all(this.all.map(({ folder }) => this.refresh(folder))));
     const sharedStore = this.shared && this.ids.get(this.shared);
     return {
       pools: this.pools
@@ -97,51 +121,33 @@ export class Folders {
     };
   }
 
-  /** The disk's folder, just verified to be mounted. */
-  async of({ pool, shared }: VmmDisk): Promise<Folder> {
-    if (shared) return this.sharedStore(pool);
-    const folder = this.pools.find(({ name }) => name === pool)?.folder;
-    if (!folder) {
-      const known = this.pools.map(({ name }) => name).join(', ') || 'none';
-      throw new Error(`the sled's agent has no pool ${pool}; its pools are: ${known}`);
-    }
-    await folder.verify();
-    return folder;
+  find({ pool, shared }: DiskHome): FolderClient | undefined {
+    return shared ? this.shared : this.pools.find(({ name }) => name === pool)?.folder;
   }
 
-  private async sharedStore(id: string): Promise<Folder> {
-    if (!this.shared) throw new Error("it is Shared, but the sled's agent has no shared directory");
-    const found = await this.shared.verify();
-    if (found === id) return this.shared;
-    throw new Error(`it is in the shared store ${id}, but the sled has the store ${found}`);
+  of(disk: VmmDisk): FolderClient {
+    const folder = this.find(disk);
+    if (folder) return folder;
+    if (disk.shared) throw new Error("it is Shared, but the sled's agent has no shared directory");
+    const known = this.pools.map(({ name }) => name).join(', ') || 'none';
+    throw new Error(`the sled's agent has no pool ${disk.pool}; its pools are: ${known}`);
   }
 
-  /** One check at a time for a folder: each call that hangs takes one of Node's four I/O threads. */
-  private check(folder: Folder): Promise<void> {
-    const check =
-      this.checks.get(folder) ?? this.refresh(folder).finally(() => this.checks.delete(folder));
-    this.checks.set(folder, check);
-    return check;
-  }
-
-  private async refresh(folder: Folder): Promise<void> {
+  private async refresh(folder: FolderClient): Promise<void> {
     try {
-      const id = await folder.verify();
+      const { id, usableMiB } = await folder.probe();
       const pool = this.pools.find((each) => each.folder === folder);
-      if (pool) pool.sizeMiB ??= await usableMiB(folder.path);
-      else this.sharedSizeMiB ??= await usableMiB(folder.path);
+      if (pool) pool.sizeMiB ??= usableMiB;
+      else this.sharedSizeMiB ??= usableMiB;
       this.ids.set(folder, id);
+      if (this.faults.delete(folder)) this.log.info({ folder: folder.title }, 'storage is back');
     } catch (error) {
-      const isNewFault = !this.ids.has(folder) || this.ids.get(folder) !== undefined;
-      if (isNewFault) this.log.error({ problem: messageOf(error) }, 'storage is unavailable');
+      const problem = messageOf(error);
+      if (!this.faults.has(folder)) this.log.error({ problem }, 'storage is unavailable');
+      this.faults.set(folder, problem);
       this.ids.set(folder, undefined);
     }
   }
-}
-
-async function usableMiB(path: string): Promise<number> {
-  const { blocks, bsize } = await statfs(path);
-  return Math.floor((blocks * bsize * USABLE_SHARE) / MIB);
 }
 
 function refuseRepeats({ pools, sharedDir }: FoldersOptions): void {

@@ -2,11 +2,11 @@
 import { setMaxListeners } from 'node:events';
 import { constants, copyFile, link, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { StoredDisk } from '../../agent-api/protocol.js';
+import type { DiskHome, StoredDisk } from '../../agent-api/protocol.js';
+import type { HostProblem } from '../../api/host.js';
 import type { Capacity, Image, VmmConfig } from '../../api/vmm.js';
 import { codeOf, messageOf } from '../../util/errors.js';
 import { onAbort } from '../../util/time.js';
-import type { Account } from '../tool.js';
 import { type BootSector, checkBootable } from './boot-sector.js';
 import { ImageCache } from './cache.js';
 import { Disks } from './disks.js';
@@ -27,13 +27,14 @@ export interface StorageOptions extends FoldersOptions {
   readonly imageProxies?: Proxies;
   /** A file of certificate authorities that image servers and proxies may use. */
   readonly imageCaFile?: string;
-  readonly account: Account;
   /** How long a download may go without a byte. */
   readonly stallMs?: number;
 }
 
 export interface Storage {
   capacity(): Promise<Pick<Capacity, 'pools' | 'sharedStore' | 'sharedStoreMiB'>>;
+  /** The folders that the last `capacity` left out. */
+  problems(): HostProblem[];
   /** Fetches images, creates or grows disks and writes the seed. A rejection names the cause. */
   prepare(request: MediaRequest): Promise<Media>;
   /** Fails as `prepare` would, but creates no disk. The images stay cached until the signal aborts. */
@@ -44,7 +45,7 @@ export interface Storage {
   takeFiles(request: FilesRequest): Promise<Omit<Media, 'disks'>>;
   disks(): Promise<StoredDisk[]>;
   /** Call it only once no VMM has the disk open, or will open it again. Safe to repeat. */
-  destroyDisk(id: string): Promise<void>;
+  destroyDisk(id: string, home?: DiskHome): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -53,22 +54,27 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
   const sources = new Sources(options.imageSources);
   const egress = { proxies: options.imageProxies ?? NO_PROXIES, caFile: options.imageCaFile };
   if (egress.caFile) await readAuthorities(egress.caFile);
-  const folders = await openFolders(options);
   const cache = await ImageCache.open(join(stateDir, 'images'), options.imageCacheMiB, log);
   const images = new Images(cache, { sources, egress, stallMs: options.stallMs ?? STALL_MS });
-  const disks = new Disks(folders, images, account, log);
+  const folders = await openFolders(options);
+  const disks = new Disks(folders, images, log);
   const preparing = new Map<AbortController, Promise<Media>>();
   let closed = false;
 
   async function gather(request: MediaRequest): Promise<Media> {
     const { launch, signal } = request;
     const ready: Media['disks'][number][] = [];
+    let bootSector: BootSector | undefined;
     for (const disk of launch.disks) {
-      const path = await about(`disk ${disk.name}`, signal, () => disks.prepare(disk, request));
+      const { path, sector } = await about(`disk ${disk.name}`, signal, () =>
+        disks.prepare(disk, request),
+      );
+      bootSector ??= sector;
       ready.push({ id: disk.id, name: disk.name, path });
     }
     return {
       disks: ready,
+      bootSector,
       ...(await linkBootFiles(launch, request, (image, name, use) =>
         images.use(image, `the ${name}`, request, use),
       )),
@@ -79,7 +85,8 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
   return {
     capacity: () => folders.capacity(),
     disks: () => disks.list(),
-    destroyDisk: (id) => disks.destroy(id),
+    problems: () => folders.problems(),
+    destroyDisk: (id, home) => disks.destroy(id, home),
 
     async vet(config, request) {
       const { signal } = request;
@@ -135,6 +142,7 @@ export async function openStorage(options: StorageOptions): Promise<Storage> {
         controller.abort(new Error('the agent is shutting down'));
       }
       await Promise.allSettled(preparing.values());
+      await folders.close();
       await images.idle();
     },
   };

@@ -1,6 +1,7 @@
 // The files that storage gets ready for a hypervisor.
 import type { VmmConfig, VmmDisk, VmmLaunch } from '../../api/vmm.js';
 import { TransientError } from '../transient.js';
+import type { BootSector } from './boot-sector.js';
 
 /** The names of a guest's files in its VMM's folder, in the order in which a migration carries them. */
 export const BOOT_FILES = ['kernel', 'initrd'] as const;
@@ -10,6 +11,8 @@ export const SEED_FILE = 'seed.iso';
 export interface Media {
   /** In the config's order. Each is a raw file, whatever its image was. */
   readonly disks: readonly { readonly id: string; readonly name: string; readonly path: string }[];
+  /** Of the first disk, unless the guest is migrating. */
+  readonly bootSector?: BootSector;
   readonly kernel?: string;
   readonly initrd?: string;
   /** The cloud-init seed, an ISO 9660 image. */

@@ -48,6 +48,14 @@ export class Sources {
     throw new Error(`it redirects to ${shown(url)}, which is not allowed: ${ASK_FOR_SOURCE}`);
   }
 
+  /** The `file://` sources, with the URL's own first: another one may be on a server that hangs. */
+  folderPrefixes(url: URL): string[] {
+    return this.prefixes
+      .filter(({ protocol }) => protocol === 'file:')
+      .sort((a, b) => Number(covers(b, url)) - Number(covers(a, url)))
+      .map(({ href }) => href);
+  }
+
   /** Whether a path with no symbolic link left in it lies in a `file://` source. */
   async holds(realPath: string): Promise<boolean> {
     for (const prefix of this.prefixes.filter(({ protocol }) => protocol === 'file:')) {

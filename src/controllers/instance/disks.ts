@@ -60,7 +60,7 @@ export async function destroyDisks(
       return wait({ on: [WakeUp.capacity], blockers: { agent } });
     }
     const result = await remove(scope, sled, (target) =>
-      deps.agents.destroyDisk(target, disk.id, signal),
+      deps.agents.destroyDisk(target, disk.id, signal, disk),
     );
     if (result.kind !== 'done') return result;
   }

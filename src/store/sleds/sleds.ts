@@ -70,19 +70,22 @@ export async function listSleds(db: Session): Promise<string[]> {
   return rows.map(({ name }) => name);
 }
 
-/** A sled through which the store's disks can be reached now. */
+/**
+ * A sled that offers the store now. It is picked at random, so that retries get past one whose mount
+ * has a fault that it does not report.
+ */
 export async function findSledWithStore(
   db: Session,
   storeId: string,
 ): Promise<SledRef | undefined> {
-  const [host] = await db.rows(
+  const hosts = await db.rows(
     SledRef,
     sql`
     SELECT name, address, agent_id AS "agentId", policy, labels FROM sleds
     WHERE capacity_reported ->> 'sharedStore' = ${storeId}::TEXT AND problem IS NULL AND policy <> 'Expunged'
-    ORDER BY name LIMIT 1`,
+    ORDER BY name`,
   );
-  return host;
+  return hosts[Math.floor(Math.random() * hosts.length)];
 }
 
 const InstanceOnSled = z.object({ id: z.string(), namespace: z.string(), name: z.string() });

@@ -33,7 +33,7 @@ export interface Platform {
   readonly cpu: string;
 }
 
-/** A file that the agent opens for QEMU, whose account may have no access to the file's folders. */
+/** A file that is opened for QEMU, whose account may have no access to the file's folders. */
 export interface PassedFile {
   readonly path: string;
   readonly flags: 'r' | 'r+';

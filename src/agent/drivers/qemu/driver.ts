@@ -38,24 +38,30 @@ export async function openQemuDriver(
 
   const options = { ...settings, stateDir, account, log };
   const storage = await openStorage(options);
+  // Storage's workers would keep an agent that failed to start from exiting.
+  const giveUp = async (error: unknown): Promise<never> => {
+    await storage.close();
+    throw error;
+  };
   const shutdown = new ShutdownHandler(log);
-  const network = await connect(options);
+  const network = await connect(options).catch(giveUp);
   const consoles = new SerialConsoles(consolesDir, log);
   const deps = { ...options, platform, accepts, vmmsDir, storage, network, consoles };
   const hypervisor = new QemuHypervisor(deps);
-  await hypervisor.recover();
-  await shutdown.start(stateDir, shutdownGraceMs);
+  await hypervisor.recover().catch(giveUp);
+  await shutdown.start(stateDir, shutdownGraceMs).catch(giveUp);
   const closing = new AbortController();
   if (cgroup !== undefined) void maintainCpuWeight(cgroup, hypervisor.events, log, closing.signal);
 
   const compute = computeCapacity(settings, platform.accelerator);
   async function capacity(): Promise<Capacity> {
     const [ofStorage, ofNetwork] = await Promise.all([storage.capacity(), network.capacity()]);
+    const problems = [...storage.problems(), ...(ofNetwork.problems ?? []), ...shutdown.problems()];
     return {
       ...{ ...compute, accepts, ...ofStorage, ...ofNetwork },
       maxHardwareVersion: LATEST_HARDWARE_VERSION,
       features: [...ALL_FEATURES],
-      problems: [...(ofNetwork.problems ?? []), ...shutdown.problems()].slice(0, MAX_HOST_PROBLEMS),
+      problems: problems.slice(0, MAX_HOST_PROBLEMS),
     };
   }
 

@@ -5,6 +5,7 @@ import type { Readable } from 'node:stream';
 import type { VmmConfig, VmmLaunch } from '../../../api/vmm.js';
 import { UserError } from '../../../util/errors.js';
 import type { Logger } from '../../../util/log.js';
+import { waitAtMost } from '../../../util/promises.js';
 import { aborted, backoffMs, sleep } from '../../../util/time.js';
 import type { ReceiveRequest } from '../../../agent-api/protocol.js';
 import type { Hypervisor, VmmProcess } from '../driver.js';
@@ -18,6 +19,8 @@ import { RunDir } from './run-dir.js';
 import { QemuProcess } from './vmm.js';
 
 const DETACH_RETRY = { firstMs: 200, maxMs: 10_000 };
+/** A killed launch runs nothing more, but its process lasts while its disk's file server hangs. */
+const STUCK_WAIT_MS = 5000;
 
 export interface HypervisorDeps extends ReceiveDeps {
   /** Holds a folder for each VMM. */
@@ -43,11 +46,12 @@ export class QemuHypervisor implements Hypervisor {
   /** Kills the last agent's unfinished launches, and removes the ports of VMMs that have exited. */
   async recover(): Promise<void> {
     const alive: string[] = [];
+    const impatience = AbortSignal.timeout(STUCK_WAIT_MS);
     for (const id of await readdir(this.deps.vmmsDir)) {
       const dir = this.dirOf(id);
       const record = await dir.read();
       if (!record) continue;
-      if (!record.launched) await destroy(record.process);
+      if (!record.launched) await destroy(record.process, impatience);
       else if (isAlive(record.process)) alive.push(id);
       else await checkNotHidden(id, dir);
     }
@@ -118,7 +122,7 @@ export class QemuHypervisor implements Hypervisor {
   async close(): Promise<void> {
     this.closing.abort();
     for (const unwanted of this.launches.keys()) unwanted.abort();
-    await Promise.allSettled(this.launches.values());
+    await waitAtMost(STUCK_WAIT_MS, Promise.allSettled(this.launches.values()));
     await Promise.all([...this.vmms].map((vmm) => vmm.disconnect()));
   }
 

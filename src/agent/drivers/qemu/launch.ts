@@ -3,15 +3,14 @@
 // The agent may be killed between any two steps. The process is recorded before it becomes QEMU,
 // and is marked `launched` before its guest may run. So the next agent finds either no process, one
 // that it can kill without harm, or one that is ready to adopt.
-import { open, rm, writeFile } from 'node:fs/promises';
+import { rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { VmmConfig, VmmDisk, VmmLaunch } from '../../../api/vmm.js';
-import { withFile } from '../../../util/files.js';
 import { waitAtMost } from '../../../util/promises.js';
 import { backoffMs, sleep, withDeadline } from '../../../util/time.js';
 import type { Network, Port } from '../../network/index.js';
 import type { Storage } from '../../storage/index.js';
-import { bootSectorOf, checkBootable } from '../../storage/boot-sector.js';
+import { checkBootable } from '../../storage/boot-sector.js';
 import { DiskLocked } from '../../storage/media.js';
 import type { Account } from '../../tool.js';
 import { commandLine, FIRST_PASSED_FD, type Guest, type Platform } from './command-line.js';
@@ -105,8 +104,7 @@ function tryToBoot(
       const wanted = { launch, runDir: dir.path, mtus, signal, onProgress };
       onStep('Preparing its disks');
       const media = await deps.storage.prepare(wanted);
-      const [first] = media.disks;
-      if (first) checkBootable(launch, await withFile(open(first.path, 'r'), bootSectorOf));
+      checkBootable(launch, media.bootSector);
       onStep('Waiting for QEMU to build the machine');
       return { media, ports };
     },
@@ -142,10 +140,10 @@ export async function launchQemu(deps: LaunchDeps, request: LaunchRequest): Prom
   }
 }
 
-/** Kills a process, and resolves once it is gone. */
-export async function destroy(process: ProcessId): Promise<void> {
+/** Kills a process, and resolves once it is gone, or when `impatience` aborts. */
+export async function destroy(process: ProcessId, impatience?: AbortSignal): Promise<void> {
   signalProcess(process, 'SIGKILL');
-  while (isAlive(process)) await sleep(POLL_MS);
+  while (isAlive(process) && !impatience?.aborted) await sleep(POLL_MS);
 }
 
 async function prepare(

@@ -21,6 +21,7 @@ const PROGRAMS = {
   prlimit: 'util-linux',
   unshare: 'util-linux',
   mount: 'mount',
+  bash: 'bash',
 };
 
 export async function checkHost(qemu = QEMU): Promise<void> {

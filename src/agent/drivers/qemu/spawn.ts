@@ -1,16 +1,30 @@
 // Starts QEMU as an unprivileged account. Each wrapper execs the next, so only QEMU remains.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { type FileHandle, open, stat } from 'node:fs/promises';
+import { open, stat } from 'node:fs/promises';
 import { Duplex } from 'node:stream';
+import { withFile } from '../../../util/files.js';
 import { type CommandLine, FIRST_PASSED_FD } from './command-line.js';
 import type { Account } from '../../tool.js';
 import { identify, type ProcessId } from './process.js';
 import type { Accelerator } from './settings.js';
 import type { RunDir } from './run-dir.js';
 
-/** Waits for a line from the agent. If the agent dies first, the pipe closes and nothing runs. */
-const GATE = ['sh', '-c', 'read -r _ && exec "$@" </dev/null', 'sh'];
+/**
+ * Waits for a line from the agent. If the agent dies first, the pipe closes and nothing runs.
+ *
+ * It then opens QEMU's files, since the agent must not touch a disk: its file server may hang. That
+ * takes bash, as `sh` has no descriptor past 9. `<>` would create a missing file, so it only reopens one.
+ */
+function gate(files: CommandLine['files']): string[] {
+  const opens = files.flatMap(({ flags }, index) => {
+    const fd = FIRST_PASSED_FD + index;
+    const reopen = flags === 'r+' ? [`exec ${fd}<>/proc/self/fd/${fd}`] : [];
+    return [`exec ${fd}<"$1"`, ...reopen, 'shift'];
+  });
+  const script = ['read -r _', ...opens, 'exec "$@" </dev/null'].join(' && ');
+  return ['--norc', '-c', script, 'bash', ...files.map(({ path }) => path)];
+}
 
 /** Gives QEMU a private /dev/net/tun, so that the host's device keeps its strict mode. */
 const PRIVATE_TUN = [
@@ -64,19 +78,15 @@ export async function spawnSuspended(
   dir: RunDir,
   hasIncoming: boolean,
 ): Promise<SuspendedProcess> {
-  const handles: FileHandle[] = [];
-  try {
-    const messages = await open(dir.messages, 'a', 0o600);
-    handles.push(messages);
-    for (const { path, flags } of files) handles.push(await open(path, flags));
-    const [shell = '', ...gate] = GATE;
-    const child = spawn(shell, [...gate, ...args], {
+  return withFile(open(dir.messages, 'a', 0o600), async (messages) => {
+    const unopened = files.map(() => 'ignore' as const);
+    const child = spawn('bash', [...gate(files), ...args], {
       cwd: dir.sockets,
       env: bareEnvironment(),
       // In a session of its own, QEMU gets no signal that is meant for the agent's group or
       // terminal.
       detached: true,
-      stdio: ['pipe', messages.fd, ...handles.map(({ fd }) => fd), hasIncoming ? 'pipe' : 'ignore'],
+      stdio: ['pipe', messages.fd, messages.fd, ...unopened, hasIncoming ? 'pipe' : 'ignore'],
     });
     const ended = new Promise<string>((resolve) => {
       child.on('exit', (code, signal) => {
@@ -90,8 +100,5 @@ export async function spawnSuspended(
     const socket = child.stdio[fd]?.on('error', () => undefined);
     const incoming = socket instanceof Duplex ? { socket, fd } : undefined;
     return { id: identify(child.pid ?? 0), incoming, proceed: () => child.stdin?.end('\n'), ended };
-  } finally {
-    // A disk's lock lasts as long as any copy of its descriptor.
-    await Promise.all(handles.map((handle) => handle.close()));
-  }
+  });
 }

@@ -1,17 +1,17 @@
 // From a verified file, as it was published, to an image that is fit to fill a disk.
 import { type FileHandle, open, rm } from 'node:fs/promises';
-import { formatMiB } from '../../api/schema/quantity.js';
-import { withFile } from '../../util/files.js';
-import { MIB } from '../files.js';
-import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
-import { type BootSector, bootSectorOf } from './boot-sector.js';
+import { formatMiB } from '../../../api/schema/quantity.js';
+import { withFile } from '../../../util/files.js';
+import { MIB } from '../../files.js';
+import { type Caller, runTool, timeLimitFor, ToolFailure } from '../../tool.js';
+import { type BootSector, bootSectorOf } from '../boot-sector.js';
 import {
   type Compression,
   compressionOf,
   type DiskImage,
   ImageRefused,
   inspectImage,
-} from './format.js';
+} from '../format.js';
 import { checkQcow2, copyFirstSector } from './qemu-img.js';
 
 const UNPACK_ARGS: Record<Compression, readonly string[]> = {

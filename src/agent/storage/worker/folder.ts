@@ -7,9 +7,9 @@ import { randomUUID } from 'node:crypto';
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { messageOf } from '../../util/errors.js';
-import { createJsonOnce, isPartial, readJson, removeWhere } from '../files.js';
-import { TransientError } from '../transient.js';
+import { messageOf } from '../../../util/errors.js';
+import { createJsonOnce, isPartial, readJson, removeWhere } from '../../files.js';
+import { TransientError } from '../../transient.js';
 
 const MARKER_FILE = 'sledyard-store.json';
 

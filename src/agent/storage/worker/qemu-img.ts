@@ -1,12 +1,12 @@
 // qemu-img parses what users supply, so it runs as the unprivileged account, and is never left to
 // guess a format.
 import type { FileHandle } from 'node:fs/promises';
-import type { VmmDisk } from '../../api/vmm.js';
-import { messageOf } from '../../util/errors.js';
-import { SECTOR_BYTES } from './boot-sector.js';
-import { DiskLocked } from './media.js';
-import { type DiskImage, ImageRefused, truncatedQcow2 } from './format.js';
-import { type Caller, runTool, timeLimitFor, ToolFailure } from '../tool.js';
+import type { VmmDisk } from '../../../api/vmm.js';
+import { messageOf } from '../../../util/errors.js';
+import { SECTOR_BYTES } from '../boot-sector.js';
+import { DiskLocked } from '../media.js';
+import { type DiskImage, ImageRefused, truncatedQcow2 } from '../format.js';
+import { type Caller, runTool, timeLimitFor, ToolFailure } from '../../tool.js';
 
 /** The exit codes of `qemu-img check`. Leaked clusters only waste space. */
 const CHECK = { corrupt: 2, leaks: 3 };
