@@ -33,3 +33,23 @@ export function chunks<T>(items: readonly T[], size: number): T[][] {
 export function compareText(a: string, b: string): number {
   return Number(a > b) - Number(a < b);
 }
+
+/** Counts by key, and forgets a key whose count is back at zero. */
+export class Tally {
+  private readonly counts = new Map<string, number>();
+
+  /** How many keys have a count. */
+  get size(): number {
+    return this.counts.size;
+  }
+
+  of(key: string): number {
+    return this.counts.get(key) ?? 0;
+  }
+
+  add(key: string, change: number): void {
+    const count = this.of(key) + change;
+    if (count === 0) this.counts.delete(key);
+    else this.counts.set(key, count);
+  }
+}

@@ -1,10 +1,12 @@
 // The scheduling queue in a whole operator. Nothing here is left to a sweep.
+import pLimit from 'p-limit';
 import { describe, expect, it } from 'vitest';
-import { group } from '../support/fleet.js';
+import { sleep } from '../../src/util/time.js';
+import { group, subnet } from '../support/fleet.js';
 import { saying } from './migrating.js';
 import { NEVER_MS, type StagedOperator, startOperator } from './operator.js';
-import { newScene, type Scene, useFleet } from './scene.js';
-import { pause } from './staging.js';
+import { newScene, ON_NET, type Scene, useFleet } from './scene.js';
+import { intercept, pause } from './staging.js';
 import { eventually } from './wait.js';
 
 const fleet = useFleet();
@@ -108,4 +110,34 @@ it('a drain costs a few reconciles for each guest, however many are queued', asy
   await scene.patch('sled', scene.sled, { spec: { policy: 'Draining' } });
   await scene.until('sled', scene.sled, { Drained: { status: 'True' } });
   expect((await reconciles(operator)) - before).toBeLessThan(10 * names.length);
+});
+
+it("an instance starts while another namespace's Subnet and AffinityGroup are still being stored", async () => {
+  const operator = await start();
+  const [noisy, quiet] = [await newScene(fleet), await newScene(fleet)];
+  const rule = { type: 'AntiAffinity', policy: 'Fail' };
+  const spec = { ...ON_NET, affinityGroups: ['apart'] };
+  await quiet.launch(ON_NET, subnet('net', { ipv4: '10.0.0.0/24' }));
+
+  // A barrier stays closed for as long as other edits of the same burst are being stored.
+  const slowly = (proceed: () => Promise<unknown>) => sleep(500).then(proceed);
+  const stored = { subnets: 0, groups: 0 };
+  const oneGroup = pLimit(1);
+  intercept(operator.store.subnets, 'admit', (proceed) =>
+    slowly(proceed).finally(() => stored.subnets++),
+  );
+  intercept(operator.store.groups, 'write', (proceed, { namespace }) =>
+    namespace === quiet.namespace
+      ? proceed()
+      : oneGroup(slowly, proceed).finally(() => stored.groups++),
+  );
+  const many = namesOf('object', 30);
+  await Promise.all(
+    many.map((name, n) =>
+      noisy.create(subnet(name, { ipv4: `10.1.${n}.0/24` }), group(name, rule)),
+    ),
+  );
+  await quiet.create(group('apart', rule), quiet.instanceObject('late', spec));
+  await quiet.running('late');
+  expect(Math.max(stored.subnets, stored.groups)).toBeLessThan(many.length);
 });

@@ -94,3 +94,15 @@ test('a backlog is bounded, keeps room for warnings and uses few connections', a
   await stop();
   expect(cluster.proxy.connections).toBeLessThanOrEqual(4);
 });
+
+test("one namespace's full backlog neither drops nor holds up another's event", async () => {
+  const widget = await cluster.createWidget('a');
+  const noisy = { ...widget, metadata: { ...widget.metadata, namespace: 'noisy', uid: 'noisy' } };
+  const { recorder } = setUp();
+  for (let i = 0; i < 10_100; i++) recorder.record(WIDGET, noisy, PLACED);
+  recorder.record(WIDGET, widget, PLACED);
+  const stop = start(recorder);
+  await eventually(async () => expect(await eventsOf(widget)).toHaveLength(1));
+  expect(cluster.proxy.calls.length).toBeLessThan(5000);
+  await stop();
+});

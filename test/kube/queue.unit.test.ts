@@ -8,7 +8,11 @@ afterEach(() => void vi.useRealTimers());
 const advance = (ms = 1) => vi.advanceTimersByTimeAsync(ms);
 
 /** A queue whose reconciles last until the test ends them. */
-function manualQueue(concurrency: number, backpressure?: () => boolean) {
+function manualQueue(
+  concurrency: number,
+  backpressure?: () => boolean,
+  namespaceConcurrency?: number,
+) {
   const started: string[] = [];
   const running = new Map<string, (outcome?: ReconcileResult | Error) => void>();
   const { metrics, scrape } = freshMetrics();
@@ -17,6 +21,8 @@ function manualQueue(concurrency: number, backpressure?: () => boolean) {
     name: 'test',
     concurrency,
     backpressure,
+    namespaceConcurrency,
+    namespaceOf: (key) => /^(.*)\//.exec(key)?.[1],
     metrics,
     log,
     reconcile: (key) =>
@@ -180,4 +186,23 @@ test("reports under controller-runtime's names", async () => {
       'workqueue_depth{name="test",controller="test"} 1',
     ]),
   );
+});
+
+test.each(['add', 'addBackground'] as const)('namespaces take turns after %s', async (add) => {
+  const { queue, started, finish } = manualQueue(1);
+  for (const key of ['a/1', 'a/2', 'a/3', 'b/1', 'b/2', 'c/1']) queue[add](key);
+  await advance();
+  for (let n = 0; n < 5; n++) await finish(started.at(-1)!);
+  expect(started).toEqual(['a/1', 'b/1', 'c/1', 'a/2', 'b/2', 'a/3']);
+});
+
+test('a namespace whose reconciles hang leaves workers for both lanes of the others', async () => {
+  const { queue, started } = manualQueue(4, undefined, 2);
+  for (const key of ['a/1', 'a/2', 'a/3', 'a/4', 'a/5']) queue.add(key);
+  await advance();
+  queue.add('b/1');
+  queue.addBackground('c/1');
+  await advance();
+  expect(started).toEqual(['a/1', 'a/2', 'b/1', 'c/1']);
+  expect(queue.isSaturated).toBe(true);
 });

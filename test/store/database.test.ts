@@ -358,3 +358,43 @@ describe('connecting', () => {
     expect(opening).not.toThrow('secret');
   });
 });
+
+describe('turns', () => {
+  test("a caller waits for one of another's many transactions", async () => {
+    const order: string[] = [];
+    const run = (caller: string) => db.transaction((tx) => (order.push(caller), total(tx)), caller);
+    await Promise.all([...Array.from({ length: 20 }, () => run('tenant')), run('fence')]);
+    expect(order.indexOf('fence')).toBeLessThanOrEqual(2);
+  });
+
+  test('others write while a transaction waits for a lock', async () => {
+    let unlock = (): void => undefined;
+    const locked = new Promise<void>((taken) => {
+      void direct.transaction(async (tx) => {
+        await add(tx, 'a');
+        taken();
+        await new Promise<void>((resolve) => (unlock = resolve));
+      });
+    });
+    await locked;
+    let ended = 0;
+    const blocked = Array.from({ length: 5 }, () =>
+      db.transaction(add, 'tenant').then(() => ended++),
+    );
+    await db.transaction((tx) => add(tx, 'b'), 'fence');
+    expect(ended).toBe(0);
+    unlock();
+    await Promise.all(blocked);
+    expect(await total(direct)).toBe(7);
+  });
+
+  test('others write between the attempts of a contended transaction', async () => {
+    const order: string[] = [];
+    const contended = db.transaction((tx) => {
+      if (order.push('contended') === 1) proxy.failNext(1, { code: '40001', at: 'statement' });
+      return add(tx);
+    });
+    await Promise.all([contended, db.transaction((tx) => (order.push('other'), add(tx, 'b')))]);
+    expect(order).toEqual(['contended', 'other', 'contended']);
+  });
+});

@@ -51,7 +51,7 @@ class ObservedDatabase extends Database {
     this.#pause = { before, act };
   }
 
-  override transaction<T>(work: (tx: Session) => Promise<T>) {
+  override transaction<T>(work: (tx: Session) => Promise<T>, caller?: string) {
     return super.transaction((tx) => {
       // Else statements that were sent together would overtake one that is paused.
       let last: Promise<unknown> = Promise.resolve();
@@ -61,7 +61,7 @@ class ObservedDatabase extends Database {
           inTurn(() => this.#observe(statement, () => tx.rows(schema, statement))),
         run: (statement) => inTurn(() => this.#observe(statement, () => tx.run(statement))),
       });
-    });
+    }, caller);
   }
 
   async #observe<T extends number | unknown[]>(

@@ -69,3 +69,17 @@ test('a batch that leaves an item unanswered fails it, rather than keep it waiti
   const forgetful = batched(() => Promise.resolve([]), { failsAll: () => false });
   await expect(forgetful(1)).rejects.toThrow('must answer each of its items');
 });
+
+test("an owner's item is in the next batch, however many of another's wait", async () => {
+  const batches: string[][] = [];
+  const echo = batched((items: string[]) => (batches.push(items), Promise.resolve(items)), {
+    failsAll: () => false,
+    maxSize: 3,
+    ownerOf: (item) => item.charAt(0),
+  });
+  await Promise.all(['a1', 'a2', 'a3', 'a4', 'b1'].map(echo));
+  expect(batches).toEqual([
+    ['a1', 'b1', 'a2'],
+    ['a3', 'a4'],
+  ]);
+});

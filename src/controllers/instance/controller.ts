@@ -47,7 +47,9 @@ export function instanceController(deps: InstanceDeps): KindController<Instance>
     informer: instances,
     key: 'uid',
     // Reconciles mostly wait for a batch, and the more of them wait, the fuller the batch is.
-    concurrency: 1024,
+    namespaceConcurrency: 1024,
+    // The rest are for others, while all of one namespace's wait for something of its own.
+    concurrency: 1024 + 256,
     // Few workers, so that low-priority work never makes a new instance's batch large.
     backgroundConcurrency: 64,
     isUrgent: true,

@@ -40,6 +40,8 @@ export interface ControllerDefinition<T extends WithStatus> {
   /** What the kind's record is found by. A `name` key is `NAMESPACE/NAME`, or `NAME` without a namespace. */
   readonly key: 'uid' | 'name';
   readonly concurrency: number;
+  /** How many of the workers one namespace may take. All by default. */
+  readonly namespaceConcurrency?: number;
   /** How many of the workers low-priority work may take. Half by default. */
   readonly backgroundConcurrency?: number;
   /** Users wait for this kind, so while it has a backlog, the low-priority work of the others waits. */
@@ -113,6 +115,8 @@ export class KindController<T extends WithStatus> implements Controller {
       name: kind.kind.toLowerCase(),
       concurrency,
       backgroundConcurrency,
+      namespaceConcurrency: definition.namespaceConcurrency,
+      namespaceOf: (key) => this.namespaceOf(key),
       ...(isUrgent && { backpressure: undefined }),
       reconcile: (key, signal) => this.work(key, signal),
     });
@@ -189,6 +193,12 @@ export class KindController<T extends WithStatus> implements Controller {
     for (const key of (await this.definition.storedKeys?.()) ?? [])
       if (!this.find(key)) this.queue.addBackground(key);
     this.waitlist.wakeAll();
+  }
+
+  /** Unknown for a UID whose object has gone. Those share one turn. */
+  private namespaceOf(key: string): string | undefined {
+    if (this.definition.key === 'uid') return this.find(key)?.metadata.namespace;
+    return key.includes('/') ? key.split('/')[0] : undefined;
   }
 
   private async work(key: string, signal: AbortSignal): Promise<ReconcileResult> {

@@ -14,6 +14,7 @@ import type {
   Unplaceable,
 } from '../../placement/model.js';
 import type { ReservationRequest } from '../../store/scheduling/reservations.js';
+import { Tally } from '../../util/collections.js';
 import { QUEUED, type Refusal } from './placement.js';
 import type { Entry } from './waiters.js';
 
@@ -50,7 +51,7 @@ export class Pass {
   /** How many times it has called `choose`. */
   searches = 0;
 
-  private readonly spentMs = new Map<string, number>();
+  private readonly spentMs = new Tally();
   /** Room only shrinks during a pass, so a refusal holds for every later request of that shape. */
   private readonly inFleet = new Map<string, Unplaceable>();
   private readonly inGains = new Map<string, Unplaceable>();
@@ -119,7 +120,7 @@ export class Pass {
         : chooseOtherPools(this.fleet.snapshot, this.requestOf(entry), sledId);
     const verdict = sameSled ?? this.search(entry, this.inFleet);
     const { namespace } = entry.request.record;
-    this.spentMs.set(namespace, (this.spentMs.get(namespace) ?? 0) + performance.now() - startedAt);
+    this.spentMs.add(namespace, performance.now() - startedAt);
     // A search is bounded, so the wider one can miss the tight fit that the waiter was woken for.
     return verdict.kind === 'chosen' || !entry.refusal
       ? verdict
@@ -169,7 +170,7 @@ export class Pass {
 
   private hasTime({ request }: Entry): boolean {
     const { namespace } = request.record;
-    return (this.spentMs.get(namespace) ?? 0) < TURN_MS || !this.othersWait(namespace);
+    return this.spentMs.of(namespace) < TURN_MS || !this.othersWait(namespace);
   }
 }
 

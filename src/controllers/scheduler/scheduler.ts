@@ -11,7 +11,7 @@ import { failsAll } from '../../store/db/errors.js';
 import type { Store } from '../../store/index.js';
 import type { ReservationOutcome } from '../../store/scheduling/reservations.js';
 import { batched } from '../../util/batch.js';
-import { unique } from '../../util/collections.js';
+import { Tally, unique } from '../../util/collections.js';
 import { Topic } from '../changes.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
 import { type Fleet, Pass } from './pass.js';
@@ -47,7 +47,7 @@ export class SchedulingQueue {
   /** With all that the last pass assumed. No waiter fits it, but for those that need a full search. */
   private previous: Snapshot | undefined;
   /** By namespace. */
-  private readonly callsUnderWay = new Map<string, number>();
+  private readonly callsUnderWay = new Tally();
   private isReviewWaiting = false;
   /** Gives no placement to a call that has to join another batch. */
   private readonly join: (item: Entry | typeof REVIEW) => Promise<Placement | undefined>;
@@ -67,7 +67,7 @@ export class SchedulingQueue {
     const { barriers } = this.options;
     const { namespace, groups } = request.request;
     const entry = this.enter(request);
-    this.countCall(namespace, 1);
+    this.callsUnderWay.add(namespace, 1);
     try {
       await barriers?.groups.waitFor(groups.map((name) => groupKey(namespace, name)));
       await barriers?.sleds.wait();
@@ -76,7 +76,7 @@ export class SchedulingQueue {
         if (placement) return placement;
       }
     } finally {
-      this.countCall(namespace, -1);
+      this.callsUnderWay.add(namespace, -1);
     }
   };
 
@@ -116,15 +116,9 @@ export class SchedulingQueue {
     }
   }
 
-  private countCall(namespace: string, change: 1 | -1): void {
-    const calls = (this.callsUnderWay.get(namespace) ?? 0) + change;
-    if (calls > 0) this.callsUnderWay.set(namespace, calls);
-    else this.callsUnderWay.delete(namespace);
-  }
-
   private othersWait(namespace: string): boolean {
     const { callsUnderWay } = this;
-    return this.isReviewWaiting || callsUnderWay.size > Number(callsUnderWay.has(namespace));
+    return this.isReviewWaiting || callsUnderWay.size > Number(callsUnderWay.of(namespace) > 0);
   }
 
   private enter(request: PlacementRequest): Entry {

@@ -1,11 +1,11 @@
 // JSON requests and watches against the API server, each with a deadline.
 import type { IncomingMessage } from 'node:http';
 import { text as readText } from 'node:stream/consumers';
-import pLimit, { type LimitFunction } from 'p-limit';
 import { z } from 'zod';
 import { parseJson } from '../../util/json.js';
 import { abortable } from '../../util/promises.js';
 import { backoffMs, DeadlineExceeded, onAbort, sleep, withDeadline } from '../../util/time.js';
+import { type LimitInTurns, limitInTurns } from '../../util/turns.js';
 import type { KubeMetrics } from '../runtime/metrics.js';
 import { ApiError, hasStatus } from './errors.js';
 import { type ClusterAccess, loadClusterAccess } from './kubeconfig.js';
@@ -33,7 +33,8 @@ export interface ApiRequest {
   readonly signal?: AbortSignal;
   /**
    * A request waits only behind those of its own queue. Each kind has one, so that a burst of
-   * Instances delays neither the Subnet that they wait for nor the renewal of the Lease.
+   * Instances delays neither the Subnet that they wait for nor the renewal of the Lease. Within a
+   * queue, namespaces take turns.
    */
   readonly queue?: string;
 }
@@ -58,7 +59,7 @@ export class KubeClient {
   private readonly host: string;
   private readonly impersonation: ClusterAccess['impersonation'];
   private readonly transport: Transport;
-  private readonly queues = new Map<string | undefined, LimitFunction>();
+  private readonly queues = new Map<string | undefined, LimitInTurns>();
   private readonly timeoutMs: number;
   private readonly metrics: KubeMetrics | undefined;
 
@@ -79,9 +80,12 @@ export class KubeClient {
         const text = await readText(await this.open(exchange, signal));
         return text === '' ? undefined : JSON.parse(text);
       };
-      const inTurn = this.queues.get(request.queue) ?? pLimit(MAX_IN_FLIGHT);
+      const inTurn = this.queues.get(request.queue) ?? limitInTurns(MAX_IN_FLIGHT);
       this.queues.set(request.queue, inTurn);
-      return abortable(inTurn(perform), signal).catch((error: unknown) => this.fail(error));
+      const namespace = /\/namespaces\/([^/]+)/.exec(request.path)?.[1] ?? '';
+      return abortable(inTurn(namespace, perform), signal).catch((error: unknown) =>
+        this.fail(error),
+      );
     });
   }
 

@@ -1,5 +1,6 @@
 // Kubernetes Events. They are best effort: nothing waits for one, and one that fails is dropped.
 import { randomBytes } from 'node:crypto';
+import { Tally } from '../../util/collections.js';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import { cut } from '../../util/text.js';
@@ -13,6 +14,8 @@ const CONCURRENCY = 4;
 const FLUSH_MS = 1000;
 /** The backlog at which events are dropped. Normal ones go first, to leave room for warnings. */
 const BACKLOG_LIMIT = { Normal: 10_000, Warning: 12_000 };
+/** A namespace with fewer than this waiting has not caused the backlog, and may use it up to twice its limit. */
+const NAMESPACE_SHARE = 100;
 const MAX_NAME_LENGTH = 253;
 const MAX_REASON_BYTES = 128;
 const MAX_MESSAGE_BYTES = 1024;
@@ -35,6 +38,7 @@ export interface EventRecorderOptions {
 
 export class EventRecorder {
   private readonly backlog = new Map<string, { namespace: string; body: unknown }>();
+  private readonly backlogOf = new Tally();
   private readonly queue: WorkQueue;
   /** Keeps our names apart from those of another replica. */
   private readonly nonce = randomBytes(2).toString('hex');
@@ -44,6 +48,7 @@ export class EventRecorder {
     this.queue = new WorkQueue({
       name: 'events',
       concurrency: CONCURRENCY,
+      namespaceOf: (name) => this.backlog.get(name)?.namespace,
       backpressure: options.backpressure,
       log: options.log,
       reconcile: (name, signal) => this.send(name, signal),
@@ -53,15 +58,18 @@ export class EventRecorder {
   record(kind: GroupVersionKind, object: KubeObject, { type, reason, message }: EventDraft): void {
     const { component, log, clock = systemClock } = this.options;
     const { namespace, name, uid, resourceVersion } = object.metadata;
-    if (this.backlog.size >= BACKLOG_LIMIT[type]) {
+    // The API server takes events about cluster-scoped objects in this namespace only.
+    const home = namespace ?? 'default';
+    const isWithinShare = this.backlogOf.of(home) < NAMESPACE_SHARE;
+    if (this.backlog.size >= BACKLOG_LIMIT[type] * (isWithinShare ? 2 : 1)) {
       log.debug({ namespace, name, reason }, 'dropped an event: too many are waiting');
       return;
     }
     const now = clock();
     const eventName = this.nameFor(name, now);
+    this.backlogOf.add(home, 1);
     this.backlog.set(eventName, {
-      // The API server takes events about cluster-scoped objects in this namespace only.
-      namespace: namespace ?? 'default',
+      namespace: home,
       body: {
         metadata: { name: eventName },
         involvedObject: {
@@ -113,5 +121,6 @@ export class EventRecorder {
       );
     }
     this.backlog.delete(name);
+    this.backlogOf.add(namespace, -1);
   }
 }

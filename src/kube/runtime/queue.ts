@@ -1,8 +1,10 @@
 // Runs a reconciler over keys: one reconcile at a time for each key, however often it is added.
 import { setMaxListeners } from 'node:events';
+import { Tally } from '../../util/collections.js';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import { aborted, backoffMs, MAX_TIMER_MS, sleep } from '../../util/time.js';
+import { Turns } from '../../util/turns.js';
 import { isConflict } from '../client/errors.js';
 import type { KubeMetrics, QueueMetrics, QueueState, ReconcileOutcome } from './metrics.js';
 
@@ -16,6 +18,10 @@ export interface ReconcileResult {
 export interface WorkQueueOptions {
   readonly name: string;
   readonly concurrency: number;
+  /** Whose key it is. Namespaces take turns in each lane. */
+  readonly namespaceOf?: ((key: string) => string | undefined) | undefined;
+  /** How many of the workers one namespace may take. All by default. */
+  readonly namespaceConcurrency?: number | undefined;
   /** How many of the workers background work may take. Half by default. */
   readonly backgroundConcurrency?: number | undefined;
   /** While this returns true, background work waits, but for no more than a minute. */
@@ -26,18 +32,37 @@ export interface WorkQueueOptions {
   readonly reconcile: (key: string, signal: AbortSignal) => Promise<ReconcileResult | undefined>;
 }
 
-/** Keys in order of arrival, each with the time at which it came. */
-class Lane {
-  readonly waiting = new Map<string, number>();
-  running = 0;
-  // A fresh iterator would first step over every deleted entry. This one keeps its place, and sees
-  // later additions as long as it is never run to its end.
-  private readonly cursor = this.waiting.entries();
+interface Item {
+  readonly key: string;
+  readonly namespace: string;
+  readonly since: number;
+}
 
-  shift(): [key: string, since: number] | undefined {
-    const entry = this.waiting.size > 0 ? this.cursor.next().value : undefined;
-    if (entry) this.waiting.delete(entry[0]);
-    return entry;
+/** Namespaces take turns, and each one's keys are in order of arrival. */
+class Lane {
+  /** In order of arrival. An item that is deleted here is skipped when its turn comes. */
+  readonly waiting = new Map<string, Item>();
+  running = 0;
+  private readonly turns = new Turns<Item>();
+
+  push(item: Item): void {
+    this.waiting.set(item.key, item);
+    this.turns.push(item.namespace, item);
+  }
+
+  shift(mayGo: (namespace: string) => boolean): Item | undefined {
+    for (;;) {
+      const item = this.turns.shift(mayGo);
+      if (!item) return undefined;
+      if (this.waiting.get(item.key) !== item) continue;
+      this.waiting.delete(item.key);
+      return item;
+    }
+  }
+
+  clear(): void {
+    this.waiting.clear();
+    this.turns.clear();
   }
 }
 
@@ -57,6 +82,7 @@ export class WorkQueue {
   private readonly normal = new Lane();
   private readonly background = new Lane();
   private readonly running = new Map<string, Run>();
+  private readonly runningIn = new Tally();
   private readonly delayed = new Map<string, Delay>();
   private readonly failures = new Map<string, number>();
   private readonly metrics: QueueMetrics | undefined;
@@ -69,11 +95,12 @@ export class WorkQueue {
     this.metrics = options.metrics?.forQueue(options.name, () => this.state());
   }
 
-  /** Whether every worker is busy, and work of normal priority waits. */
+  /** Whether as many workers are busy as one namespace may take, and work of normal priority waits. */
   get isSaturated(): boolean {
+    const { concurrency, namespaceConcurrency = concurrency } = this.options;
     return (
       this.normal.waiting.size > 0 &&
-      this.running.size + this.normal.waiting.size > this.options.concurrency
+      this.running.size + this.normal.waiting.size > namespaceConcurrency
     );
   }
 
@@ -86,7 +113,7 @@ export class WorkQueue {
     this.delay(key, ms, this.normal);
   }
 
-  /** The low-priority lane: its work starts only when no other work waits, and on some of the workers. */
+  /** The low-priority lane: its work starts only when no other work can, and on some of the workers. */
   addBackground(key: string, afterMs?: number): void {
     if (afterMs === undefined) this.enqueue(key, this.background);
     else if (!this.background.waiting.has(key)) this.delay(key, afterMs, this.background);
@@ -102,8 +129,8 @@ export class WorkQueue {
     for (const { timer } of this.delayed.values()) clearTimeout(timer);
     clearTimeout(this.backpressurePoll);
     this.delayed.clear();
-    this.normal.waiting.clear();
-    this.background.waiting.clear();
+    this.normal.clear();
+    this.background.clear();
     if (this.running.size > 0) await new Promise<void>((resolve) => (this.onDrained = resolve));
   }
 
@@ -128,7 +155,7 @@ export class WorkQueue {
     if (this.normal.waiting.has(key) || lane.waiting.has(key)) return;
     const promoted = this.background.waiting.delete(key);
     if (!promoted) this.metrics?.added();
-    lane.waiting.set(key, performance.now());
+    lane.push({ key, namespace: this.options.namespaceOf?.(key) ?? '', since: performance.now() });
     this.scheduleDispatch();
   }
 
@@ -164,22 +191,23 @@ export class WorkQueue {
   }
 
   private dispatch(signal: AbortSignal): void {
-    const { concurrency, backgroundConcurrency } = this.options;
+    const { concurrency, backgroundConcurrency, namespaceConcurrency = concurrency } = this.options;
     const backgroundLimit = backgroundConcurrency ?? Math.max(1, Math.floor(concurrency / 2));
+    const mayGo = (namespace: string): boolean =>
+      this.runningIn.of(namespace) < namespaceConcurrency;
     while (!signal.aborted && this.running.size < concurrency) {
-      const lane = this.normal.waiting.size > 0 ? this.normal : this.background;
-      if (lane === this.background && (lane.running >= backgroundLimit || this.isHeldBack()))
-        return;
-      const next = lane.shift();
+      const urgent = this.normal.shift(mayGo);
+      if (!urgent && (this.background.running >= backgroundLimit || this.isHeldBack())) return;
+      const next = urgent ?? this.background.shift(mayGo);
       if (!next) return;
-      void this.work(lane, ...next, signal);
+      void this.work(urgent ? this.normal : this.background, next, signal);
     }
   }
 
   private isHeldBack(): boolean {
     if (this.background.waiting.size === 0 || !this.options.backpressure?.()) return false;
-    const [oldest = 0] = this.background.waiting.values();
-    if (performance.now() - oldest >= BACKPRESSURE.maxDelayMs) return false;
+    const [oldest] = this.background.waiting.values();
+    if (oldest && performance.now() - oldest.since >= BACKPRESSURE.maxDelayMs) return false;
     (this.backpressurePoll ??= setTimeout(
       () => this.scheduleDispatch(),
       BACKPRESSURE.pollMs,
@@ -187,16 +215,19 @@ export class WorkQueue {
     return true;
   }
 
-  private async work(lane: Lane, key: string, since: number, signal: AbortSignal): Promise<void> {
+  private async work(lane: Lane, item: Item, signal: AbortSignal): Promise<void> {
+    const { key, namespace, since } = item;
     const run: Run = { startedAt: performance.now() };
     this.running.set(key, run);
     lane.running++;
+    this.runningIn.add(namespace, 1);
     this.metrics?.started((run.startedAt - since) / 1000);
 
     const outcome = await this.reconcile(key, lane, signal);
 
     if (outcome) this.metrics?.finished(outcome, (performance.now() - run.startedAt) / 1000);
     lane.running--;
+    this.runningIn.add(namespace, -1);
     this.running.delete(key);
     if (run.again) this.enqueue(key, run.again);
     if (this.running.size === 0) this.onDrained?.();

@@ -64,6 +64,7 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
       name: `${resource.kind.plural}-status`,
       concurrency,
       backgroundConcurrency: 1,
+      namespaceOf: (uid) => options.cache.byUid(uid)?.metadata.namespace,
       backpressure,
       metrics,
       log,

@@ -1,4 +1,3 @@
-import pLimit from 'p-limit';
 import type pg from 'pg';
 import type { z } from 'zod';
 import { codeOf } from '../../util/errors.js';
@@ -13,6 +12,7 @@ import {
 import { openPool, type Pool } from './pool.js';
 import type { Session, Statement } from './sql.js';
 import { serializably } from './transaction.js';
+import { TransactionTurns } from './turns.js';
 
 export interface DatabaseOptions {
   readonly url: string;
@@ -24,6 +24,8 @@ export interface DatabaseOptions {
 }
 
 const RETRY_PAUSE = { firstMs: 4, maxMs: 500 };
+/** How long a transaction may keep the others waiting. It grows, so that a large one is not aborted for ever. */
+const TURN = { firstMs: 500, maxMs: 3000 };
 const MAX_CONTENDED_ATTEMPTS = 25;
 const MAX_OTHER_ATTEMPTS = 3;
 
@@ -32,9 +34,7 @@ export class Database implements Session {
   readonly #pool: Pool;
   readonly #options: DatabaseOptions;
   #prepared = new WeakSet<pg.PoolClient>();
-  // One process's transactions take turns. They are batches over the same few hot rows, so side
-  // by side they would mostly abort each other, and the largest would never finish.
-  readonly #turn = pLimit(1);
+  readonly #turns = new TransactionTurns();
   #lastOutage: DatabaseUnavailable | undefined;
 
   constructor(options: DatabaseOptions) {
@@ -52,18 +52,18 @@ export class Database implements Session {
   }
 
   rows<Row>(schema: z.ZodType<Row>, statement: Statement): Promise<Row[]> {
-    return this.#retrying((session) => session.rows(schema, statement));
+    return this.#retrying(() => this.#connected((session) => session.rows(schema, statement)));
   }
 
   /** For schema changes, which run outside any transaction. Data is written by `transaction`. */
   run(statement: Statement): Promise<number> {
-    return this.#retrying((session) => session.run(statement));
+    return this.#retrying(() => this.#connected((session) => session.run(statement)));
   }
 
   /** As `run`, but a statement that may have taken effect is not sent again. */
   runAtMostOnce(statement: Statement): Promise<number> {
     return this.#retrying(
-      (session) => session.run(statement),
+      () => this.#connected((session) => session.run(statement)),
       (error) => (isContention(error) ? MAX_CONTENDED_ATTEMPTS : 1),
     );
   }
@@ -72,21 +72,30 @@ export class Database implements Session {
    * Runs `work` in a serializable transaction, again from the start whenever it loses a race or
    * its connection. A commit whose reply was lost is run again too, so `work` must read before
    * it writes, and must do no other I/O.
+   *
+   * `caller` names whose turn it takes. Each attempt takes one, so nobody waits through a backoff.
    */
-  transaction<T>(work: (tx: Session) => Promise<T>): Promise<T> {
+  transaction<T>(work: (tx: Session) => Promise<T>, caller = ''): Promise<T> {
     const earlierOutage = this.#lastOutage;
-    return this.#turn(async () => {
+    const inTurn = async (attempt: number): Promise<T> => {
       // Queued transactions share an outage. Otherwise each would wait out every deadline before
       // it.
       if (this.#lastOutage && this.#lastOutage !== earlierOutage) throw this.#lastOutage;
       try {
-        return await this.#retrying((tx) => serializably(tx, work));
+        return await this.#connected((tx) => serializably(tx, work));
       } catch (error) {
-        if (error instanceof DatabaseUnavailable && !(error instanceof ClientTooSlow))
-          this.#lastOutage = error;
+        const isOutage = error instanceof DatabaseUnavailable && !(error instanceof ClientTooSlow);
+        if (isOutage && attempt >= attemptsAllowed(error)) this.#lastOutage = error;
         throw error;
       }
-    });
+    };
+    return this.#retrying(
+      (attempt) => {
+        const holdMs = Math.min(TURN.maxMs, TURN.firstMs * attempt);
+        return this.#turns.take(caller, holdMs, () => inTurn(attempt));
+      },
+      (error) => (error === this.#lastOutage ? 1 : attemptsAllowed(error)),
+    );
   }
 
   /** Has `checkConnection` run again on each open connection, before it is next used. */
@@ -99,12 +108,12 @@ export class Database implements Session {
   }
 
   async #retrying<T>(
-    work: (session: Session) => Promise<T>,
+    work: (attempt: number) => Promise<T>,
     maxAttempts = attemptsAllowed,
   ): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       try {
-        return await this.#connected(work);
+        return await work(attempt);
       } catch (error) {
         if (attempt >= maxAttempts(error)) throw error;
         this.#options.onRetry?.(codeOf(error) ?? 'connection');

@@ -1,22 +1,29 @@
 // What each part of the store is built from, and what it owes to `sledyard doctor`.
+import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
 import { batched } from '../../util/batch.js';
 import { failsAll } from './errors.js';
 import type { Session } from './sql.js';
 
 export interface Connection extends Session {
-  transaction<T>(work: (tx: Session) => Promise<T>): Promise<T>;
+  transaction<T>(work: (tx: Session) => Promise<T>, caller?: string): Promise<T>;
 }
 
 type Many<Item, Result> = (session: Session, items: readonly Item[]) => Promise<Result[]>;
 type One<Item, Result> = (item: Item) => Promise<Result>;
 
-/** Each of these turns a function that takes a session into a call of the store. */
+/**
+ * Each of these turns a function that takes a session into a call of the store. Each such call takes
+ * its own turns at the database. With `namespaceOf`, the namespaces that make it take turns too.
+ */
 interface Wrappers {
   /** Concurrent calls become one read. */
   readonly read: <Item, Result>(many: Many<Item, Result>) => One<Item, Result>;
   /** Concurrent calls become one transaction. */
-  readonly write: <Item, Result>(many: Many<Item, Result>) => One<Item, Result>;
+  readonly write: <Item, Result>(
+    many: Many<Item, Result>,
+    namespaceOf?: (item: Item) => string,
+  ) => One<Item, Result>;
   /** As `write`, for a write that returns nothing. */
   readonly writeAll: (
     many: (tx: Session, ids: readonly string[]) => Promise<void>,
@@ -26,7 +33,10 @@ interface Wrappers {
     work: (db: Session, ...args: Args) => Promise<Result>,
   ) => (...args: Args) => Promise<Result>;
   /** Each call is a transaction of its own. */
-  readonly transact: Wrappers['query'];
+  readonly transact: <Args extends unknown[], Result>(
+    work: (tx: Session, ...args: Args) => Promise<Result>,
+    namespaceOf?: (first: Args[0]) => string,
+  ) => (...args: Args) => Promise<Result>;
 }
 
 /** A record that must not outlive the Kubernetes object with this UID. */
@@ -57,8 +67,13 @@ export function storePart<Part extends { readonly doctor: DoctorHooks }>(
   build: (wrappers: Wrappers) => Part,
 ): (db: Connection) => Part {
   return (db) => {
-    const write: Wrappers['write'] = (many) =>
-      batched((items) => db.transaction((tx) => many(tx, items)), { failsAll });
+    const write: Wrappers['write'] = (many, ownerOf) => {
+      const caller = randomUUID();
+      return batched((items) => db.transaction((tx) => many(tx, items), caller), {
+        failsAll,
+        ownerOf,
+      });
+    };
     return build({
       read: (many) => batched((items) => many(db, items), { failsAll }),
       write,
@@ -67,10 +82,11 @@ export function storePart<Part extends { readonly doctor: DoctorHooks }>(
         (work) =>
         (...args) =>
           work(db, ...args),
-      transact:
-        (work) =>
-        (...args) =>
-          db.transaction((tx) => work(tx, ...args)),
+      transact(work, namespaceOf) {
+        const caller = randomUUID();
+        return (...args) =>
+          db.transaction((tx) => work(tx, ...args), caller + (namespaceOf?.(args[0]) ?? ''));
+      },
     });
   };
 }

@@ -13,10 +13,10 @@ export const instanceStore = storePart(({ read, write, writeAll, query, transact
   return {
     read: read(readRecords),
     versions: query(readVersions),
-    recordIntent: write(recordIntents),
+    recordIntent: write(recordIntents, ({ instance }) => instance.metadata.namespace),
     recordDeletion: writeAll(recordDeletions),
     rewindIntent: transact(rewindIntent),
-    allocateAddresses: write(allocateAddresses),
+    allocateAddresses: write(allocateAddresses, ({ record }) => record.namespace),
     lock: write((tx, ids: readonly string[]) => takeLocks(tx, ids, holder)),
     unlock: write(giveUpLocks),
     remove: write(removeInstances),

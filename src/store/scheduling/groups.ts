@@ -10,7 +10,7 @@ import { type Session, sql, type Written } from '../db/sql.js';
 export const groupStore = storePart(({ read, query, transact }) => ({
   read: read(readGroups),
   list: query(listGroups),
-  write: transact(writeGroup),
+  write: transact(writeGroup, ({ namespace }) => namespace),
   doctor: {
     databaseCheck: { name: 'Record affinity groups', run: transact(checkGroupStatements) },
   },
