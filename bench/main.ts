@@ -18,6 +18,9 @@ import { describeHardware } from './report/hardware.js';
 import { figuresTable, resultsTable } from './report/table.js';
 import { linesFor } from './report/targets.js';
 import { BURST_ROWS, type Results, type Row, ROWS, type Run, sizesAt } from './run.js';
+import { measureDrains } from './sharing/drain.js';
+import { measureReboot } from './sharing/reboot.js';
+import { measureTenants } from './sharing/tenants.js';
 
 /** Each stage starts its own servers, and runs if any of its rows is wanted. */
 const STAGES: readonly (readonly [readonly Row[], (run: Run) => Promise<void>])[] = [
@@ -28,6 +31,9 @@ const STAGES: readonly (readonly [readonly Row[], (run: Run) => Promise<void>])[
   [['addresses'], measureAddresses],
   [['scale', 'latency', 'crash', 'expunge', 'waiting'], smallFleet],
   [['scale', 'idle'], largeFleet],
+  [['tenants'], measureTenants],
+  [['drain'], measureDrains],
+  [['reboot'], measureReboot],
 ];
 
 const print = console.log;

@@ -16,9 +16,17 @@ export const PATHS = {
   pods: '/api/v1/namespaces/default/pods',
 };
 
+/** The second namespace, in the rows that have two. */
+export const NOISY = 'noisy';
+export const NOISY_PATHS = {
+  subnets: `${OURS}/namespaces/${NOISY}/subnets`,
+  instances: `${OURS}/namespaces/${NOISY}/instances`,
+  secrets: `/api/v1/namespaces/${NOISY}/secrets`,
+};
+
 export const SUBNET = { name: 'net', ipv4: '10.0.0.0/16' };
 
-type Labels = Readonly<Record<string, string>>;
+export type Labels = Readonly<Record<string, string>>;
 
 export function hostsOf(prefix: string, count: number): Host[] {
   return namesOf(prefix, count).map((name) => ({ name, cpus: 64, memoryGiB: 256 }));
@@ -37,8 +45,12 @@ export function ours(kind: string, metadata: object, rest: object): object {
   return { apiVersion: `${GROUP}/${VERSION}`, kind, metadata, ...rest };
 }
 
-export function sled({ name, cpus, memoryGiB }: Host, address: string, labels?: Labels): object {
-  const capacity = { cpus, memory: `${memoryGiB}Gi` };
+export function sled(
+  { name, cpus, memoryGiB, pools }: Host,
+  address: string,
+  labels?: Labels,
+): object {
+  const capacity = { cpus, memory: `${memoryGiB}Gi`, pools };
   return ours('Sled', { name, labels }, { spec: { address, capacity } });
 }
 

@@ -19,6 +19,7 @@ export interface Workload extends Resources {
 
 export interface Host extends Resources {
   readonly name: string;
+  readonly pools?: readonly { readonly name: string; readonly size: string }[];
 }
 
 /** What an instance or a pod was assigned. */

@@ -14,11 +14,18 @@ export const ROWS = [
   'waiting',
   'scale',
   'idle',
+  'tenants',
+  'drain',
+  'reboot',
 ] as const;
 export type Row = (typeof ROWS)[number];
 
 /** The rows that consist of a burst. */
 export const BURST_ROWS: readonly Row[] = ['groups', 'no-policy', 'plain', 'scale'];
+
+/** What the noisy namespace does in the row `tenants`. */
+export const NOISES = ['packing', 'subnets', 'waiters', 'secrets'] as const;
+export type Noise = (typeof NOISES)[number];
 
 export type Comparison = 'groups' | 'no-policy' | 'plain';
 export type BurstName = Comparison | 'small' | 'large';
@@ -43,6 +50,10 @@ export type Figure =
   | `expunge.${'move' | 'create'}.ms`
   | `scale.${'small' | 'large'}.ms`
   | 'scale.memory.MiB'
+  | `tenants.${Noise | 'quiet'}.${'p50' | 'p99' | 'stall'}.ms`
+  | 'tenants.longest.stall.ms'
+  | `drain.${'small' | 'large'}.${'reconciles.count' | 'cpu.ms'}`
+  | `reboot.${'lost.count' | 'return.ms'}`
   | `idle.${'api.writes' | 'database.writes' | 'cpu.percent'}`;
 
 export type Figures = Partial<Record<Figure, number>>;
@@ -80,6 +91,11 @@ export interface Sizes {
   readonly group: number;
   readonly expunged: number;
   readonly waiting: number;
+  readonly noise: Readonly<
+    Record<'tight' | 'subnets' | 'waiters' | 'restarts' | 'secretReaders', number>
+  >;
+  readonly drained: Readonly<Record<'small' | 'large', number>>;
+  readonly rebooted: number;
   /** How often each latency is taken. */
   readonly samples: number;
   /** The prefix length of the full address block and of the fragmented one. */
@@ -99,6 +115,15 @@ export function sizesAt(scale: number): Sizes {
     group: scaled(100, 2),
     expunged: scaled(200, 2),
     waiting: scaled(5000, 2),
+    noise: {
+      tight: scaled(200, 2),
+      subnets: scaled(500, 2),
+      waiters: scaled(1000, 2),
+      restarts: scaled(21, 2),
+      secretReaders: scaled(300, 2),
+    },
+    drained: { small: scaled(20, 1), large: 10 * scaled(20, 1) },
+    rebooted: scaled(100, 2),
     samples: scaled(200, 5),
     prefixLength: 32 - Math.round(Math.log2(scaled(2 ** 16, 2 ** 9))),
   };

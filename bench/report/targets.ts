@@ -1,6 +1,15 @@
 // The lines of the table: what is compared with what, and the target.
 import { figure } from '../numbers.js';
-import type { Comparison, Distance, Figure, FleetSize, Latency, Row, Sizes } from '../run.js';
+import type {
+  Comparison,
+  Distance,
+  Figure,
+  FleetSize,
+  Latency,
+  Noise,
+  Row,
+  Sizes,
+} from '../run.js';
 
 /** For the ratio to the reference, or for the figure itself where there is none. */
 export interface Target {
@@ -25,7 +34,13 @@ export function isMet({ is, bound }: Target, value: number): boolean {
 }
 
 export function linesFor(sizes: Sizes): Line[] {
-  return [...comparisons(sizes), ...allocation(sizes), ...latencies(sizes), ...scale(sizes)];
+  return [
+    ...comparisons(sizes),
+    ...allocation(sizes),
+    ...latencies(sizes),
+    ...scale(sizes),
+    ...sharing(sizes),
+  ];
 }
 
 function fleetOf({ instances, sleds }: FleetSize): string {
@@ -134,5 +149,46 @@ function scale({ small, large }: Sizes): Line[] {
     idle('API writes but the Lease', 'idle.api.writes', atMost(0)),
     idle('database rows written', 'idle.database.writes', atMost(0)),
     idle("the operator's share of a core", 'idle.cpu.percent', under(10)),
+  ];
+}
+
+function sharing({ noise, drained, rebooted }: Sizes): Line[] {
+  const start = (name: Noise, what: string): Line => ({
+    row: 'tenants',
+    workload: `Create to \`Running\`, p99, while another namespace ${what}`,
+    ours: `tenants.${name}.p99.ms`,
+    reference: ['a quiet fleet', 'tenants.quiet.p99.ms'],
+    target: atMost(3),
+  });
+  const drain = (what: string, unit: 'reconciles.count' | 'cpu.ms'): Line => ({
+    row: 'drain',
+    workload: `A drain of ${drained.large} guests: ${what}`,
+    ours: `drain.large.${unit}`,
+    reference: [`a drain of ${drained.small}`, `drain.small.${unit}`],
+    target: atMost(12),
+  });
+  const waiters = figure(noise.waiters);
+  return [
+    start('packing', `creates ${noise.tight} instances whose disks just fail to pack`),
+    start('subnets', `creates and deletes ${noise.subnets} Subnets`),
+    start('waiters', `has ${waiters} waiters and ${noise.restarts} restarts`),
+    start(
+      'secrets',
+      `names a 1 MB Secret ${noise.secretReaders} times, and a missing one ${waiters} times`,
+    ),
+    {
+      row: 'tenants',
+      workload: "The event loop's longest stall in those",
+      ours: 'tenants.longest.stall.ms',
+      target: under(100),
+    },
+    drain('reconciles', 'reconciles.count'),
+    drain("the operator's CPU time", 'cpu.ms'),
+    {
+      row: 'reboot',
+      workload: `A full sled of ${rebooted} reboots while ${rebooted} others wait: guests that do not return`,
+      ours: 'reboot.lost.count',
+      target: atMost(0),
+    },
   ];
 }

@@ -33,3 +33,15 @@ test('a tiny run gives figures, a profile and a table', { timeout: 600_000 }, as
   expect(figures['groups.events.count']).toBeGreaterThan(0);
   expect(await readdir(dir)).toContain('groups-1.cpuprofile');
 });
+
+test('a tiny run measures a shared fleet', { timeout: 600_000 }, async () => {
+  const flags = ['--scale=0.002', '--runs=1', '--only=tenants,drain,reboot'];
+  const output = await run({
+    command: process.execPath,
+    args: ['--import=tsx', 'bench/main.ts', ...flags],
+    cwd: PACKAGE_DIR,
+  });
+  expect(output.match(/\| (met|MISSED) +\|$/gm)).toHaveLength(8);
+  expect(output).toMatch(/guests that do not return .*\| met /);
+  expect(output).toContain('Every rule held.');
+});
