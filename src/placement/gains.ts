@@ -7,16 +7,29 @@ import { groupKey, type SledLoad, type SledRequest, type Snapshot } from './mode
 /** A group's `rule` has changed if it was created, edited or deleted. */
 type GroupChange = 'rule' | 'members' | 'none';
 
+export interface Earlier {
+  readonly snapshot: Snapshot;
+  /** The requests that gave up a hold as they were assumed. The snapshot shows that room as free already. */
+  readonly vacating: readonly SledRequest[];
+}
+
 export class Gains {
   private readonly forAll: SledLoad[] = [];
   private readonly forDisks: SledLoad[] = [];
   private readonly groupChanges = new Map<string, GroupChange>();
 
   /** Call it before anything is assumed in `now`. */
-  constructor(before: Snapshot, now: Snapshot) {
+  constructor({ snapshot: before, vacating }: Earlier, now: Snapshot) {
+    const vacated = new Set(vacating.map(({ own }) => own?.sled));
+    for (const { namespace, groups } of vacating)
+      for (const name of groups) this.groupChanges.set(groupKey(namespace, name), 'members');
     for (const sled of now.sleds) {
       const earlier = before.sledById(sled.id);
-      const hasGained = !earlier || hasMoreRoom(sled, earlier) || hasNewSettings(sled, earlier);
+      const hasGained =
+        !earlier ||
+        vacated.has(sled.name) ||
+        hasMoreRoom(sled, earlier) ||
+        hasNewSettings(sled, earlier);
       if (hasGained) this.forAll.push(sled);
       if (hasGained || hasMoreDiskSpace(sled, earlier)) this.forDisks.push(sled);
     }

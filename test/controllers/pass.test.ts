@@ -31,7 +31,10 @@ const hopeless = (count: number, rest?: Partial<Entry>) =>
 
 async function walk(line: Entry[], calls: Entry[]) {
   const snapshot = snapshotOf([sled('a')]);
-  const gains = new Gains(snapshotOf([sled('a', { usedCpus: 16 })]), snapshot);
+  const gains = new Gains(
+    { snapshot: snapshotOf([sled('a', { usedCpus: 16 })]), vacating: [] },
+    snapshot,
+  );
   const pass = new Pass({ snapshot, gains, migrations: new Map() }, 'spread', () => true);
   await pass.walk(line, new Set(calls));
   return pass;
@@ -60,4 +63,21 @@ test('other work runs in the middle of a long pass', async () => {
   setImmediate(() => (hasRun = true));
   await walk(line, line);
   expect(hasRun).toBe(true);
+});
+
+test('room that a start gives up in one pass counts as gained in the next', async () => {
+  const guest = { cpus: 16, memoryMiB: 1 };
+  const own = { sled: 'a', ...guest, guest, space: [], isInUse: false };
+  const shrinking = entry('quiet', 1);
+  shrinking.request = { ...shrinking.request, request: request({ cpus: 1, own }) };
+  const snapshot = snapshotOf([sled('a', { usedCpus: 16, usedMemoryMiB: 1 })]);
+  const pass = new Pass(
+    { snapshot, gains: undefined, migrations: new Map() },
+    'spread',
+    () => true,
+  );
+  await pass.walk([shrinking], new Set([shrinking]));
+
+  const gains = new Gains({ snapshot, vacating: pass.vacating }, snapshot);
+  expect(gains.sledsFor(request())).toMatchObject([{ name: 'a', usedCpus: 1 }]);
 });

@@ -92,6 +92,20 @@ describe('waiters', () => {
   });
 });
 
+it("a lost sled's guests get room by priority, however few restart at once", async () => {
+  await startOperator(fleet, { sweepInterval: NEVER_MS, autoRestartConcurrency: 1 });
+  const scene = await newScene(fleet);
+  const names = namesOf('guest', 8);
+  await scene.create(scene.sledObject(), ...names.map((name) => scene.instanceObject(name)));
+  await scene.create(scene.instanceObject('urgent', { priority: 1 }));
+  for (const name of [...names, 'urgent']) await scene.running(name);
+  await scene.create(scene.sledObject(scene.spare, { capacity: { cpus: 1 } }));
+  await scene.until('sled', scene.spare, { Ready: { status: 'True' } });
+
+  await scene.expunge();
+  await scene.until('instance', 'urgent', { state: 'Running', sled: scene.spare });
+});
+
 it('a drain costs a few reconciles for each guest, however many are queued', async () => {
   const operator = await start();
   const scene = await newScene(fleet);

@@ -1,7 +1,7 @@
-import pLimit, { type LimitFunction } from 'p-limit';
 import { messageOf } from '../../util/errors.js';
 import type { Logger } from '../../util/log.js';
 import type { Clock } from '../../util/time.js';
+import { type LimitInTurns, limitInTurns } from '../../util/turns.js';
 import type { Metrics } from '../metrics.js';
 import { MAX_PROBLEMS, type TaskReport, timing } from '../runtime/tasks.js';
 import type { Placement } from '../scheduler/scheduler.js';
@@ -43,19 +43,19 @@ const noCounts = (): Run['counts'] => ({
 
 /**
  * Limits and counts automatic restarts. A run lasts from the first instance that is due until none
- * is left, and later instances join it, so a slow restart never holds up the next.
+ * is left, and later instances join it, so a slow restart never holds up the next. Namespaces take turns.
  */
 export class AutoRestarter {
-  private readonly limit: LimitFunction;
+  private readonly limit: LimitInTurns;
   private underWay = 0;
   private current: Run | undefined;
   private last: Omit<TaskReport, 'name'> = { counts: noCounts(), problems: [] };
 
   constructor(private readonly deps: Deps) {
-    this.limit = pLimit(deps.settings.restart.concurrency);
+    this.limit = limitInTurns(deps.settings.restart.concurrency);
   }
 
-  async run(restart: () => Promise<RestartResult>): Promise<RestartResult> {
+  async run(namespace: string, restart: () => Promise<RestartResult>): Promise<RestartResult> {
     const { clock, metrics } = this.deps;
     const current = (this.current ??= { startedAt: clock(), counts: noCounts(), problems: [] });
     const count = (result: keyof Run['counts']): void => {
@@ -65,7 +65,7 @@ export class AutoRestarter {
     count('found');
     this.underWay++;
     try {
-      const result = await this.limit(restart);
+      const result = await this.limit(namespace, restart);
       count(COUNTED_AS[result.kind]);
       return result;
     } catch (error) {

@@ -42,7 +42,7 @@ export interface InstanceDeps {
   readonly addressBook: AddressBook;
   readonly restoreGuard: RestoreGuard;
   readonly schedule: Scheduler;
-  readonly schedulingQueue: Pick<SchedulingQueue, 'woken' | 'reconciled'>;
+  readonly schedulingQueue: Pick<SchedulingQueue, 'woken' | 'announce' | 'reconciled'>;
   readonly dryRun: DryRun;
   readonly preparations: Preparations;
   readonly restarter: AutoRestarter;

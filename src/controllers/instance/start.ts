@@ -1,7 +1,11 @@
 // Starting a guest: the reservation, the launch, and restarts after a failure.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { withoutGrowth } from '../../lifecycle/instance/edits.js';
-import { keepsHoldWhileBlocked, preparedHold } from '../../lifecycle/instance/hold.js';
+import {
+  keepsHoldWhileBlocked,
+  preparedHold,
+  takesHeldStarts,
+} from '../../lifecycle/instance/hold.js';
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
 import { nextStep } from '../../lifecycle/instance/next-step.js';
 import type { VmmRecord } from '../../lifecycle/instance/record.js';
@@ -114,7 +118,15 @@ async function tryRestart(
 ): Promise<StepResult> {
   const check = await checkStartBlockers(scope, spec);
   if (check.kind !== 'done') return check;
-  const outcome = await scope.deps.restarter.run(() => restartFailed(scope, spec, isCounted));
+  const { record, deps } = scope;
+  // One whose hold is of use has its room already.
+  if (isCounted && !(record.hold && takesHeldStarts(record.hold.host))) {
+    const request = sledRequestOf(spec, record);
+    deps.schedulingQueue.announce({ record, spec, request, restartTime: deps.clock() });
+  }
+  const outcome = await deps.restarter.run(record.namespace, () =>
+    restartFailed(scope, spec, isCounted),
+  );
   return outcome.kind === 'edited' ? wait({ afterMs: 1000 }) : afterPlacement(outcome);
 }
 

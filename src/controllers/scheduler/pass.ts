@@ -46,13 +46,14 @@ export class Pass {
   readonly refused = new Map<Entry, Refusal>();
   /** The waiters that should ask again. Room is left for those that fit. */
   readonly toWake: Entry[] = [];
+  readonly vacating: SledRequest[] = [];
   /** Whether some waiter's search was put off. */
   isUnfinished = false;
   /** How many times it has called `choose`. */
   searches = 0;
 
   private readonly spentMs = new Tally();
-  /** Room only shrinks during a pass, so a refusal holds for every later request of that shape. */
+  /** A refusal stands for every later request of that shape. Room that the pass frees is for the next. */
   private readonly inFleet = new Map<string, Unplaceable>();
   private readonly inGains = new Map<string, Unplaceable>();
 
@@ -154,6 +155,7 @@ export class Pass {
     const { snapshot, migrations } = this.fleet;
     const request = this.requestOf(entry);
     assume(snapshot, request, choice);
+    if (request.own?.isInUse === false) this.vacating.push(request);
     const from = request.migration?.from;
     if (from !== undefined) migrations.set(from, (migrations.get(from) ?? 0) + 1);
     return request;

@@ -5,8 +5,8 @@
 // fits, the pass leaves its room alone and wakes it, and its reconcile checks and calls again. Each
 // pass finds that anew, so the room is free for the next in line as soon as a waiter stops calling.
 import { InstanceReason } from '../../api/instance/reasons.js';
-import { Gains } from '../../placement/gains.js';
-import { groupKey, type Quota, type Snapshot, type Strategy } from '../../placement/model.js';
+import { type Earlier, Gains } from '../../placement/gains.js';
+import { groupKey, type Quota, type Strategy } from '../../placement/model.js';
 import { failsAll } from '../../store/db/errors.js';
 import type { Store } from '../../store/index.js';
 import type { ReservationOutcome } from '../../store/scheduling/reservations.js';
@@ -45,7 +45,7 @@ export class SchedulingQueue {
   readonly woken = new Topic<string>();
   private readonly waiters = new Waiters();
   /** With all that the last pass assumed. No waiter fits it, but for those that need a full search. */
-  private previous: Snapshot | undefined;
+  private previous: Earlier | undefined;
   /** By namespace. */
   private readonly callsUnderWay = new Tally();
   private isReviewWaiting = false;
@@ -79,6 +79,16 @@ export class SchedulingQueue {
       this.callsUnderWay.add(namespace, -1);
     }
   };
+
+  /**
+   * Gives a request its place ahead of its call, which this reconcile is about to make. So when a
+   * host fails, its guests get room in order of service, and not as they pass the limit on restarts.
+   */
+  announce(request: PlacementRequest): void {
+    const entry = this.enter(request);
+    entry.refusal ??= QUEUED;
+    this.waiters.set(entry);
+  }
 
   /** Call it when anything that placement reads has changed, so that the waiters are judged again. */
   fleetChanged(): void {
@@ -146,7 +156,7 @@ export class SchedulingQueue {
     const fleet = await this.readFleet(line);
     const pass = new Pass(fleet, strategy, (namespace) => this.othersWait(namespace));
     await pass.walk(line, calls);
-    this.previous = fleet.snapshot;
+    this.previous = { snapshot: fleet.snapshot, vacating: pass.vacating };
     onSearches?.(pass.searches);
     for (const waiter of pass.toWake) await this.wake(waiter);
 

@@ -78,7 +78,7 @@ export function ownRoom(spec: InstanceSpec, record: InstanceRecord): OwnRoom | u
 }
 
 /** A start on such a sled would hang, or undo its drain. A cordon is too late for a restart. */
-function takesHeldStarts({ policy, problem }: SledRef): boolean {
+export function takesHeldStarts({ policy, problem }: SledRef): boolean {
   return problem === undefined && policy !== 'Draining' && policy !== 'Expunged';
 }
 
