@@ -106,7 +106,8 @@ describe('while the API server is away', () => {
     await fleet.plane.stopApiServer();
     await scene.crash('crashing');
     await eventually(() => expect(operator.task('auto-restart').counts.errors).toBe(1));
-    expect(await scene.reserved()).toEqual({ vmms: [vmm], cpus: 1 });
+    // The failed instance keeps its room.
+    expect(await scene.reserved()).toEqual({ vmms: [vmm], cpus: 2 });
     await fleet.plane.startApiServer();
 
     await scene.create(scene.instanceObject('new'));

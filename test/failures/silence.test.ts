@@ -98,9 +98,8 @@ describe('a sled that gives no answer to believe', () => {
     await scene.edit('vm', { restartGeneration: 1 });
     await operator.failsToCheck(scene.sled, 'connection');
     await scene.until('instance', 'vm', {
-      state: 'Stopping',
       vmm,
-      Ready: { message: expect.stringContaining('Expunged') },
+      Ready: { reason: 'SledUnreachable', message: expect.stringContaining('Expunged') },
     });
     expect(await scene.life('vm')).toEqual(['started']);
 
