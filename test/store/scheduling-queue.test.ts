@@ -183,6 +183,25 @@ describe('under a quota', () => {
     expect(await review()).toEqual(['old']);
   });
 
+  test('a priority above maxPriority gains a restart nothing', async () => {
+    const holder = await fullSled();
+    const [modest, eager] = [
+      await add('modest', { priority: 20 }, 'blue'),
+      await add('eager', { priority: 1000 }),
+    ];
+    const quotas = [quotaOf('limit', { maxPriority: 10 })];
+    const { reconcile, review } = newQueue({
+      quotasOf: (namespace) => (namespace === 'default' ? quotas : []),
+    });
+    const { request } = await ours.request(eager);
+    expect(await reconcile(eager, { request: { ...request, charged: request } })).toMatchObject(
+      noRoom,
+    );
+    expect(await reconcile(modest)).toMatchObject(noRoom);
+    await ours.release(holder);
+    expect(await review()).toEqual(['modest']);
+  });
+
   test('a waiter for which room came while the quota was full is told so, and woken later', async () => {
     await ours.addSled('a', { cpus: 2 });
     await ours.addSled('b', { cpus: 1 });

@@ -55,7 +55,8 @@ test('a store without a size has no limit, and once overcommitted refuses only g
   await addSled('new', 100);
   const grown = edited(vm, shared('501Gi'));
   expect(await ours.place(grown)).toMatchObject([full('0 is free, 1Gi needed')]);
-  expect(await ours.place(vm)).toMatchObject([RESERVED]);
+  const other = await ours.addInstance('other', shared('2Gi'));
+  expect(await ours.place(other, vm)).toMatchObject([full('0 is free, 2Gi needed'), RESERVED]);
 });
 
 test('the smallest size applies, until its sled is overridden or expunged', async () => {

@@ -10,9 +10,14 @@ export async function repairQuotas(sources: Sources): Promise<string[]> {
   const db = sources.database();
   // Objects that are read after the records are never the older side.
   const records = await listQuotas(db);
-  const { items } = await new Resource(sources.cluster(), KINDS.instanceQuota).list();
+  const { items, unreadable } = await new Resource(sources.cluster(), KINDS.instanceQuota).list();
+  // A quota that this release cannot parse has not gone, so its record stays in force.
+  const kept = new Set(
+    unreadable.map(({ namespace = '', name }) => nameOf('quota', { namespace, name })),
+  );
   const done: string[] = [];
   for (const { object, record, ...name } of quotaDifferences(items, records)) {
+    if (kept.has(nameOf('quota', name))) continue;
     const written = await db.transaction((tx) =>
       writeQuota(tx, name, record?.revision, object?.spec),
     );
