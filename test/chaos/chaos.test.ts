@@ -15,6 +15,11 @@ test('every invariant holds through a minute of chaos', { timeout: 900_000 }, as
   });
 
   expect(summary.breaches, formatSummary(summary)).toEqual([]);
-  for (const count of [summary.faults.sum, summary.starts, summary.snapshots])
+  for (const count of [
+    summary.faults.sum,
+    summary.starts,
+    summary.preparedRestarts,
+    summary.snapshots,
+  ])
     expect(count).toBeGreaterThan(0);
 });

@@ -3,7 +3,7 @@ import { readdir, readFile } from 'node:fs/promises';
 import { describe, expect, test } from 'vitest';
 import { valueOf } from './checker/addresses.js';
 import type { GroupRule } from './checker/snapshot.js';
-import { rulesOf, SPEC, Story } from './story.js';
+import { namespace, rulesOf, SPEC, Story } from './story.js';
 
 const running = () => new Story().run('x', 'a');
 
@@ -30,7 +30,14 @@ describe('1: capacity', () => {
   test('a disk beyond a pool is a breach', () => {
     const story = running();
     story.rows.pools.push({ sled_id: 'a', name: 'p', size_mib: 1, used_mib: 2 });
-    const disk = { id: 'd', name: 'd', instance_id: 'x', state: 'attached', size_mib: 2 };
+    const disk = {
+      id: 'd',
+      name: 'd',
+      owner: 'default/x',
+      instance_id: 'x',
+      state: 'attached',
+      size_mib: 2,
+    };
     story.rows.disks.push({ ...disk, sled_id: 'a', pool: 'p' });
     expect(story.verdict()).toEqual([1]);
   });
@@ -43,7 +50,7 @@ describe('2: addresses', () => {
     const spec = { ipv4: '10.0.0.0/29', reserved: [], gateways: [] };
     const state = { overlap: null, deleting: false, ipv4_available: 1, ipv6_available: 0 };
     const free = String(valueOf('10.0.0.6'));
-    story.rows.subnets.push({ id: 'n', name: 'n', spec, ...state });
+    story.rows.subnets.push({ id: 'n', namespace, name: 'n', spec, ...state });
     story.rows.free_ranges.push({ subnet_id: 'n', family: 'ipv4', first: free, last: free });
     const addresses = { mac: 'm', ipv4: '10.0.0.5', ipv6: null };
     story.rows.interfaces.push({ instance_id: 'x', subnet_id: 'n', ...addresses });
@@ -86,7 +93,7 @@ describe('3: hard rules', () => {
   const member = { affinityGroups: ['g'] };
   function withGroup(spec: GroupRule) {
     const story = new Story();
-    story.rows.affinity_groups.push({ name: 'g', revision: '1', spec });
+    story.rows.affinity_groups.push({ namespace, name: 'g', revision: '1', spec });
     return story.snapshot().run('x', 'a', member);
   }
 
@@ -169,10 +176,11 @@ describe('6: leaks', () => {
     [true, []],
     [false, [6]],
   ])('a disk kept after a deletion with forced=%s breaks %j', (forced, broken) => {
-    const story = emptied();
-    const disk = { id: 'd', name: 'd', size_mib: 1, sled_id: 'a', pool: 'p' };
+    const story = running();
+    const disk = { id: 'd', name: 'd', owner: 'default/x', size_mib: 1, sled_id: 'a', pool: 'p' };
     story.rows.disks = [{ ...disk, instance_id: 'x', state: 'attached' }];
     story.snapshot().log.deletions.push({ uid: 'x', at: story.now(), forced });
+    Object.assign(story.rows, { sleds: [], instances: [], vmms: [] });
     story.rows.disks = [{ ...disk, instance_id: null, state: 'kept' }];
     expect(rulesOf(story.unsettled({}))).toEqual(broken);
   });
@@ -207,8 +215,13 @@ describe('8: every end has a cause', () => {
   });
 
   test('a restart is the cause of one stop, and not of the next', () => {
-    const story = running().ask('x', { restartGeneration: 1 }, true).record('x');
-    story.end('x-1', 'Stopped').release('x-1').reserve('x-2', 'x', 'a').launch('x-2');
+    const story = running().restart('x').hold('x', 'a');
+    story
+      .end('x-1', 'Stopped')
+      .release('x-1')
+      .hold('x', 'a', 1)
+      .reserve('x-2', 'x', 'a')
+      .launch('x-2');
     expect(story.verdict()).toEqual([]);
     expect(story.end('x-2', 'Stopped').verdict()).toEqual([8]);
   });
@@ -225,7 +238,7 @@ test('an instance that waits although it would fit has not converged', () => {
 
 function waiting(name: string, spec: object, condition: object) {
   return {
-    metadata: { name, uid: name, generation: 1 },
+    metadata: { namespace, name, uid: name, generation: 1 },
     spec: { ...SPEC, ...spec },
     status: { observedGeneration: 1, state: 'Pending', conditions: [condition] },
   };

@@ -58,7 +58,7 @@ describe('no guest is lost', () => {
   test('a restart that was put off before a migration is the cause of a stop after it', () => {
     const postponed = draining().ask('x', { restartGeneration: 1 }, true).record('x').snapshot();
     const stop = (story: Story) => story.end('x-2', 'Stopped').verdict();
-    expect(stop(moved(held(moving(postponed))))).toEqual([]);
+    expect(stop(moved(held(moving(postponed))).hold('x', 'b'))).toEqual([]);
     expect(stop(moved())).toEqual([8]);
   });
 });
@@ -67,7 +67,12 @@ describe("a target's reservation", () => {
   const member = { affinityGroups: ['g'] };
   function inGroup(type: 'Affinity' | 'AntiAffinity') {
     const story = new Story();
-    story.rows.affinity_groups.push({ name: 'g', revision: '1', spec: { type, policy: 'Fail' } });
+    story.rows.affinity_groups.push({
+      namespace: 'default',
+      name: 'g',
+      revision: '1',
+      spec: { type, policy: 'Fail' },
+    });
     return draining(story.snapshot().run('x', 'a', member));
   }
 

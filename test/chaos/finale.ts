@@ -1,17 +1,18 @@
-// After the faults: the fleet must settle, drain as far as it can, pass the doctor, and leave nothing
-// behind when emptied.
-import { messageOf } from '../../src/util/errors.js';
-import { sleep } from '../../src/util/time.js';
-import { reboot } from './actions/hosts.js';
+// After the faults: the fleet must settle, drain as far as it can, pass the doctor, serve waiters in
+// order, and leave nothing behind when emptied.
+import { mendImages, reboot } from './actions/hosts.js';
 import type { Checker } from './checker/checker.js';
-import { type Breach, breach } from './checker/evidence.js';
+import { breach } from './checker/evidence.js';
 import { conditionOf, type View } from './checker/view.js';
+import { TENANTS } from './layout.js';
+import { serveWaiters } from './line.js';
+import { settle } from './settle.js';
 import { insist, type Stage } from './stage.js';
-import { PATIENCE_MS } from './until.js';
 
 export async function finale(stage: Stage, checker: Checker, say: (line: string) => void) {
   const { rig, log } = stage;
   for (const { proxy } of rig.operators) proxy.restore();
+  await mendImages(stage);
   // Nobody else would stop a guest that was launched late there, and it may lock a Shared disk.
   for (const { sled } of log.expunges) if (!stage.sleds.includes(sled)) await reboot(stage, sled);
 
@@ -27,10 +28,15 @@ export async function finale(stage: Stage, checker: Checker, say: (line: string)
   if (complaint) checker.report([breach('doctor', complaint)]);
   else say('The doctor found nothing wrong.');
 
-  for (const { metadata } of settled.objects.instances)
-    log.deletions.push({ uid: metadata.uid, at: Date.now(), forced: false });
+  if (
+    !(await deleteAll(stage, checker, ['subnets', 'affinitygroups', 'instancequotas', 'instances']))
+  )
+    return;
+  if (!(await serveWaiters(stage, checker))) return;
+  say('Gave room to waiters, a sled at a time.');
+
   // The sleds go last, because their agents are asked what is left.
-  const emptied = await deleteAll(stage, checker, ['subnets', 'affinitygroups', 'instances']);
+  const emptied = await deleteAll(stage, checker, ['instances']);
   if (!emptied || !(await deleteAll(stage, checker, ['sleds']))) return;
   say(`Deleted everything, leaving only disks kept on purpose: ${emptied.database.disks.length}.`);
 }
@@ -45,33 +51,17 @@ async function drainTwo(stage: Stage, checker: Checker, say: (line: string) => v
 }
 
 async function deleteAll(stage: Stage, checker: Checker, kinds: (keyof View['objects'])[]) {
-  for (const kind of kinds) await insist(stage, () => stage.rig.kube.delete(kind));
+  const { log, rig } = stage;
+  for (const { uid } of Object.values(log.asks).flat())
+    if (uid && !log.isDeleted(uid, Infinity))
+      log.deletions.push({ uid, at: Date.now(), forced: false });
+  for (const kind of kinds) {
+    for (const scope of kind === 'sleds' ? [''] : TENANTS.map((tenant) => `${tenant}/`))
+      await insist(stage, () => rig.kube.delete(kind, scope));
+  }
   return settle(stage, checker, ({ objects }) =>
     kinds.flatMap((kind) => (objects[kind].length > 0 ? breach(6, `some ${kind} do not go`) : [])),
   );
-}
-
-/** Waits for a view with nothing wrong. If none comes, what is wrong with the last is a breach. */
-export async function settle(
-  { observer, signal }: Stage,
-  checker: Checker,
-  judgeMore: (view: View) => Breach[] = () => [],
-): Promise<View | undefined> {
-  const deadline = performance.now() + PATIENCE_MS;
-  let wrong: Breach[] = [];
-  while (performance.now() < deadline) {
-    try {
-      const view = await observer.view();
-      wrong = [...checker.unsettled(view), ...judgeMore(view)];
-      if (wrong.length === 0) return view;
-    } catch (error) {
-      wrong = [breach('convergence', messageOf(error))];
-    }
-    await sleep(500, signal);
-    signal.throwIfAborted();
-  }
-  checker.report(wrong);
-  return undefined;
 }
 
 function census({ objects }: View, condition: string): string {

@@ -12,7 +12,7 @@ export interface Guard {
 export const GUARDS: Record<string, Guard> = {
   'addresses-never-freed': {
     protects: 2,
-    patches: [{ file: 'ipam/allocate.js', from: '?.release(address, undo);', to: ';' }],
+    patches: [{ file: 'ipam/attempt.js', from: '?.release(address, undo);', to: ';' }],
   },
   'hard-groups-unchecked': {
     protects: 3,
@@ -88,6 +88,114 @@ export const GUARDS: Record<string, Guard> = {
     protects: 'fence',
     patches: [
       { file: 'lifecycle/sled/fence.js', from: '!disprovedMarks.includes(request)', to: 'true' },
+    ],
+  },
+  'stop-before-hold': {
+    protects: 9,
+    patches: [
+      {
+        file: 'controllers/instance/restart.js',
+        from: 'if (!hold)\n        return afterPlacement(',
+        to: 'if (false)\n        return afterPlacement(',
+      },
+      {
+        file: 'controllers/instance/restart.js',
+        from: 'await prepareLaunch(scope, hold)',
+        to: 'DONE',
+      },
+    ],
+  },
+  'stop-before-images': {
+    protects: 9,
+    patches: [
+      {
+        file: 'controllers/instance/restart.js',
+        from: 'await prepareLaunch(scope, hold)',
+        to: 'DONE',
+      },
+    ],
+  },
+  'stop-before-secret': {
+    protects: 9,
+    patches: [
+      {
+        file: 'controllers/instance/blockers.js',
+        from: 'deps.preparations.userDataOf(record)',
+        to: '(record.vmm || $&)',
+      },
+      {
+        file: 'controllers/instance/restart.js',
+        from: 'await deps.userData.read(record, spec.cloudInit, signal)',
+        to: "{ kind: 'read' }",
+      },
+    ],
+  },
+  'stop-before-addresses': {
+    protects: 9,
+    patches: [
+      {
+        file: 'lifecycle/instance/next-step.js',
+        from: 'if (record.startRequested && !lacksAddresses)',
+        to: 'if (record.startRequested)',
+      },
+    ],
+  },
+  'holds-given-up': {
+    protects: 9,
+    patches: [
+      {
+        file: 'controllers/instance/restart.js',
+        from: "const isOutdated = intent !== 'run' ||",
+        to: "$& vmm?.state === 'ended' ||",
+      },
+    ],
+  },
+  'stale-entries-discard': {
+    protects: 10,
+    patches: [
+      { file: 'lifecycle/instance/discards.js', from: 'disk.discardable !== false', to: 'true' },
+    ],
+  },
+  'retained-disks-unnamed': {
+    protects: 10,
+    patches: [
+      {
+        file: 'controllers/instance/blockers.js',
+        from: 'spec.discardDisks.includes(id)',
+        to: 'true',
+      },
+    ],
+  },
+  'retained-disks-ignored': {
+    protects: 10,
+    patches: [
+      { file: 'lifecycle/instance/retained.js', from: 'inTheWay.length === 0', to: 'true' },
+    ],
+  },
+  'quotas-unchecked': {
+    protects: 13,
+    patches: [{ file: 'placement/quota.js', from: 'shortages.length === 0', to: 'true' }],
+  },
+  'priorities-unlimited': {
+    protects: 13,
+    patches: [{ file: 'placement/quota.js', from: 'priority <= quota.maxPriority', to: 'true' }],
+  },
+  'store-unlimited': {
+    protects: 1,
+    patches: [{ file: 'placement/filters.js', from: '> freeInStoreMiB(sled)', to: '> Infinity' }],
+  },
+  'room-not-kept': {
+    protects: 14,
+    patches: [{ file: 'store/vmms/release.js', from: 'outcome?.keepsRoom', to: 'false' }],
+  },
+  'waiters-unordered': {
+    protects: 14,
+    patches: [
+      {
+        file: 'controllers/scheduler/scheduler.js',
+        from: 'line.sort(inOrderOfService)',
+        to: '$&.reverse()',
+      },
     ],
   },
   'fence-lifts-early': {

@@ -8,7 +8,10 @@ const KINDS = {
   subnets: 'Subnet',
   sleds: 'Sled',
   affinitygroups: 'AffinityGroup',
+  instancequotas: 'InstanceQuota',
   nodes: 'Node',
+  namespaces: 'Namespace',
+  secrets: 'Secret',
 };
 export type Kind = keyof typeof KINDS;
 
@@ -22,9 +25,14 @@ export interface Reply {
 const API_VERSION = 'sledyard.io/v1alpha1';
 const TIMEOUT_MS = 15_000;
 
-function pathOf(kind: Kind): string {
-  if (kind === 'nodes') return '/api/v1/nodes';
-  return `/apis/${API_VERSION}${kind === 'sleds' ? '' : '/namespaces/default'}/${kind}`;
+const isCore = (kind: Kind) => ['nodes', 'namespaces', 'secrets'].includes(kind);
+
+/** A namespaced object goes by its key, `namespace/name`, to which `/status` may be added. */
+function pathOf(kind: Kind, key: string): string {
+  const parts = key.split('/');
+  const scope = parts.length > 1 ? ['namespaces', parts.shift()] : [];
+  const root = isCore(kind) ? '/api/v1' : `/apis/${API_VERSION}`;
+  return [root, ...scope, kind, ...parts].filter(Boolean).join('/');
 }
 
 export class Kube {
@@ -42,15 +50,19 @@ export class Kube {
     });
   }
 
-  /** Without a name, lists. */
+  /** Without a name, lists all namespaces. */
   get(kind: Kind, name = ''): Promise<Reply> {
     return this.send('GET', kind, name);
   }
 
   create(kind: Kind, name: string, spec: object, labels = {}): Promise<Reply> {
-    const apiVersion = kind === 'nodes' ? 'v1' : API_VERSION;
-    const object = { apiVersion, kind: KINDS[kind], metadata: { name, labels }, spec };
-    return this.send('POST', kind, '', object);
+    const start = name.indexOf('/') + 1;
+    return this.send('POST', kind, name.slice(0, start), {
+      apiVersion: isCore(kind) ? 'v1' : API_VERSION,
+      kind: KINDS[kind],
+      metadata: { name: name.slice(start), labels },
+      [kind === 'secrets' ? 'stringData' : 'spec']: spec,
+    });
   }
 
   /** An array is a JSON patch, and anything else a merge patch. */
@@ -59,7 +71,7 @@ export class Kube {
     return this.send('PATCH', kind, name, patch, type);
   }
 
-  /** Without a name, deletes all of the kind. */
+  /** Without a name, or with just `namespace/`, deletes all of the kind. */
   delete(kind: Kind, name = '', uid?: string): Promise<Reply> {
     return this.send('DELETE', kind, name, { preconditions: uid && { uid } });
   }
@@ -78,7 +90,7 @@ export class Kube {
     try {
       const response = await this.pool.request({
         method,
-        path: `${pathOf(kind)}${name && `/${name}`}`,
+        path: pathOf(kind, name),
         headers: { authorization: this.authorization, 'content-type': `application/${type}` },
         body: body && JSON.stringify(body),
       });

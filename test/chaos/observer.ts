@@ -4,12 +4,15 @@ import pg from 'pg';
 import { AgentClient } from '../../src/agent-api/client/client.js';
 import { sleep } from '../../src/util/time.js';
 import type { Checker } from './checker/checker.js';
+import { INSTALL_JOURNAL, trimJournal } from './checker/journal.js';
 import { type Snapshot, SNAPSHOT_OPTIONS, takeSnapshot } from './checker/snapshot.js';
 import type { View } from './checker/view.js';
 import type { Kind } from './kube.js';
 import type { Rig } from './rig.js';
+import { until } from './until.js';
 
 const SNAPSHOT_GAP_MS = 100;
+const MAX_KNOWN_CHANGES = 200;
 /** The classes of SQLSTATE that mean that the schema is not the one that the checker knows. */
 const WRONG_SQL = /^(42|22)/;
 
@@ -17,6 +20,8 @@ export class Observer {
   private readonly pool: pg.Pool;
   /** The checker relies on the order of what it is given. */
   private readonly inTurn = pLimit(1);
+  /** The changes in the journal that the checker has been given. */
+  private known: number[] = [];
 
   constructor(
     private readonly rig: Rig,
@@ -24,6 +29,11 @@ export class Observer {
   ) {
     this.pool = new pg.Pool({ connectionString: rig.database.url, options: SNAPSHOT_OPTIONS });
     this.pool.on('error', () => undefined);
+  }
+
+  /** It waits for the operators to have made their tables. */
+  async installJournal(signal: AbortSignal): Promise<void> {
+    await until('the journal is installed', signal, () => this.succeeds(INSTALL_JOURNAL));
   }
 
   async watch(signal: AbortSignal): Promise<void> {
@@ -41,11 +51,15 @@ export class Observer {
   /** Gives nothing while the database is away. */
   snapshot(): Promise<Snapshot | undefined> {
     return this.inTurn(async () => {
-      const snapshot = await takeSnapshot(this.pool).catch((error: unknown) => {
+      const snapshot = await takeSnapshot(this.pool, this.known).catch((error: unknown) => {
         if (error instanceof pg.DatabaseError && WRONG_SQL.test(error.code ?? '')) throw error;
         return undefined;
       });
-      if (snapshot) this.checker.addSnapshot(snapshot);
+      if (!snapshot) return undefined;
+      this.checker.addSnapshot(snapshot);
+      this.known.push(...snapshot.journal.map(({ id }) => id));
+      if (this.known.length > MAX_KNOWN_CHANGES && (await this.succeeds(trimJournal(this.known))))
+        this.known = [];
       return snapshot;
     });
   }
@@ -67,6 +81,7 @@ export class Observer {
       subnets: await this.list('subnets'),
       sleds: await this.list('sleds'),
       affinitygroups: await this.list('affinitygroups'),
+      instancequotas: await this.list('instancequotas'),
     };
     const database = await this.snapshot();
     if (!database || !(await this.history())) throw new Error('the database or the agent is away');
@@ -84,6 +99,13 @@ export class Observer {
 
   close(): Promise<void> {
     return this.pool.end();
+  }
+
+  private succeeds(statements: string): Promise<boolean> {
+    return this.pool.query(statements).then(
+      () => true,
+      () => false,
+    );
   }
 
   private async list(kind: Kind): Promise<any[]> {

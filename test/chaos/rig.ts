@@ -26,13 +26,14 @@ export interface RigOptions {
 export type Rig = Awaited<ReturnType<typeof startRig>>;
 
 export const DRAIN_CONCURRENCY = 2;
+export const COOLDOWN_MS = 3000;
 
 const TUNING = [
   `--drain-concurrency=${DRAIN_CONCURRENCY}`,
   '--watch-interval=1s',
   '--agent-timeout=1500ms',
   '--sweep-interval=3s',
-  '--auto-restart-cooldown=3s',
+  `--auto-restart-cooldown=${COOLDOWN_MS}ms`,
 ];
 
 /** All of it ends when `supervisor` stops. */

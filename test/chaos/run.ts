@@ -17,12 +17,13 @@ import { SLED_FAULTS } from './actions/sleds.js';
 import { copyBuild } from './build.js';
 import { Checker } from './checker/checker.js';
 import { breach, RunLog } from './checker/evidence.js';
-import { finale, settle } from './finale.js';
+import { finale } from './finale.js';
 import { breakGuard, type Guard } from './guards.js';
-import { CEILING, INSTANCE_NAMES, layOut, SLED_NAMES } from './layout.js';
+import { CEILING, INSTANCE_KEYS, layOut, SLED_NAMES } from './layout.js';
 import { Observer } from './observer.js';
 import { Random } from './random.js';
-import { DRAIN_CONCURRENCY, type Rig, startRig } from './rig.js';
+import { COOLDOWN_MS, DRAIN_CONCURRENCY, type Rig, startRig } from './rig.js';
+import { settle } from './settle.js';
 import { type Deal, deal, type Stage } from './stage.js';
 import { type Summary, Tally } from './summary.js';
 
@@ -50,7 +51,11 @@ export async function runChaos(options: ChaosOptions): Promise<Summary> {
 
 class Run {
   private readonly log = new RunLog();
-  private readonly checker = new Checker(this.log, CEILING, DRAIN_CONCURRENCY);
+  private readonly checker = new Checker(this.log, {
+    ceiling: CEILING,
+    drainConcurrency: DRAIN_CONCURRENCY,
+    cooldownMs: COOLDOWN_MS,
+  });
   private readonly tallies = {
     operations: new Tally(),
     faults: new Tally(),
@@ -78,7 +83,13 @@ class Run {
     const { breaches, timeline, exhibit } = checker;
     const keptIn = breaches.length > 0 ? dir : undefined;
     if (keptIn) {
-      const evidence = { breaches, log, lives: [...timeline.lives().values()], snapshots: exhibit };
+      const evidence = {
+        breaches,
+        log,
+        holds: [...checker.holds.prepared.values()],
+        lives: [...timeline.lives().values()],
+        snapshots: exhibit,
+      };
       await writeFile(join(dir, 'evidence.json'), JSON.stringify(evidence, null, 1));
     } else {
       await rm(dir, { recursive: true, force: true });
@@ -93,6 +104,7 @@ class Run {
       starts,
       moves,
       fences,
+      preparedRestarts: checker.holds.prepared.size,
       snapshots,
       reservations,
       breaches,
@@ -116,6 +128,7 @@ class Run {
     const rig = await startRig(supervisor, { ...options, dir, dist, onDeath: this.fail });
     const observer = new Observer(rig, checker);
     const { signal } = supervisor;
+    await observer.installJournal(signal);
     const watching = observer.watch(signal).catch(this.fail);
     supervisor.defer(() => watching.then(() => observer.close()));
 
@@ -151,7 +164,7 @@ class Run {
       });
 
     const did = (name: string) => note(operations, 'create', name);
-    for (const name of INSTANCE_NAMES) await create({ ...stage, random: random.fork(), did }, name);
+    for (const name of INSTANCE_KEYS) await create({ ...stage, random: random.fork(), did }, name);
     // The first faults then meet a full fleet, however slow the machine.
     if (!(await settle(stage, this.checker))) return;
     await Promise.all([

@@ -23,6 +23,7 @@ export interface Summary {
   fences: number;
   minutes: number;
   starts: number;
+  preparedRestarts: number;
   reservations: number;
   snapshots: number;
   breaches: Breach[];
@@ -50,6 +51,7 @@ export function formatSummary(summary: Summary): string {
     `Traps set, not counted as faults: ${traps.sum}`,
     ...rows(traps),
     `VMM starts: ${summary.starts}`,
+    `Restarts prepared: ${summary.preparedRestarts}`,
     `Migrations: ${moves.done} done, ${moves.failed} failed, ${moves.cancelled} cancelled`,
     `Fences: ${summary.fences}`,
     `Snapshots judged: ${summary.snapshots}, showing ${summary.reservations} reservations`,

@@ -1,6 +1,7 @@
-// What administrators do to subnets, groups and sleds.
+// What administrators do to subnets, groups, quotas and sleds.
 import type { Kind } from '../kube.js';
-import { FLEETING_SUBNETS, FULL_CAPACITY, GROUPS, ZONE, ZONES } from '../layout.js';
+import { FLEETING_SUBNETS, FULL_CAPACITY, GROUPS, TENANTS, ZONE, ZONES } from '../layout.js';
+import type { Random } from '../random.js';
 import { type Action, alone, insist, linger, type Turn } from '../stage.js';
 import { findHost, untilRecorded } from './hosts.js';
 
@@ -27,12 +28,37 @@ function onSled(name: string, patches: (turn: Turn, slot: number) => [object, ob
 
 const zoned = (zone: string | undefined) => ({ metadata: { labels: { [ZONE]: zone ?? null } } });
 
+const ofATenant = (random: Random, name: string) => `${random.pick(TENANTS)}/${name}`;
+
+/** Around what a tenant asks for, so that each limit binds at times. */
+const randomLimits = (random: Random) => ({
+  cpus: random.pick([undefined, 10, 14, 18, 24]),
+  memory: random.pick([undefined, undefined, '14Gi', '22Gi']),
+  storage: random.pick([undefined, undefined, '16Gi', '28Gi']),
+  maxPriority: random.pick([undefined, 100]),
+});
+
 export const ADMINISTRATION: Action[] = [
+  {
+    name: 'change a quota',
+    weight: 4,
+    async play({ rig: { kube }, random, did }) {
+      const name = ofATenant(random, random.pick(['team', 'team', 'extra']));
+      const spec = randomLimits(random);
+      const replace = [{ op: 'replace', path: '/spec', value: spec }];
+      if (random.chance(0.3) && (await kube.delete('instancequotas', name)).outcome === 'done')
+        did(name, 'delete a quota');
+      else if ((await kube.patch('instancequotas', name, replace)).outcome === 'done') did(name);
+      else if ((await kube.create('instancequotas', name, spec)).outcome === 'done')
+        did(name, 'create a quota');
+    },
+  },
   {
     name: 'delete a subnet',
     weight: 2,
     async play({ rig: { kube }, random, did }) {
-      const [name, spec] = random.pick(Object.entries(FLEETING_SUBNETS));
+      const [subnet, spec] = random.pick(Object.entries(FLEETING_SUBNETS));
+      const name = ofATenant(random, subnet);
       if ((await kube.create('subnets', name, spec)).outcome === 'done')
         did(name, 'create a subnet');
       else if ((await kube.delete('subnets', name)).outcome === 'done') did(name);
@@ -43,14 +69,16 @@ export const ADMINISTRATION: Action[] = [
     weight: 1,
     async play({ rig: { kube }, random, did }) {
       const spec = { reserved: [`10.0.0.${random.between(5, 30)}`] };
-      if ((await kube.patch('subnets', 'wide', { spec })).outcome === 'done') did('wide');
+      const name = ofATenant(random, 'wide');
+      if ((await kube.patch('subnets', name, { spec })).outcome === 'done') did(name);
     },
   },
   {
     name: 'change a rule',
     weight: 1,
     play(turn) {
-      const [name, spec] = turn.random.pick(Object.entries(GROUPS));
+      const [group, spec] = turn.random.pick(Object.entries(GROUPS));
+      const name = ofATenant(turn.random, group);
       const policy = spec.policy === 'Fail' ? 'Allow' : 'Fail';
       return forAWhile(turn, 'affinitygroups', name, { spec: { policy } }, { spec });
     },

@@ -2,6 +2,7 @@
 // bring a fault into one. An ambush holds a migration at some step, strikes, and lets it go on.
 import type { Faults } from '../../../src/agent-api/client/sim-client.js';
 import { sleep } from '../../../src/util/time.js';
+import { keyOf } from '../checker/evidence.js';
 import { sledsToMoveTo } from '../checker/fit.js';
 import { hasLocalDisks } from '../checker/migrations.js';
 import { byId, type SledRow, type VmmRow } from '../checker/snapshot.js';
@@ -30,7 +31,7 @@ async function pickSource(turn: Turn): Promise<string | undefined> {
   const now = await observer.snapshot();
   if (!now || countBusy(turn, DRAIN) >= MAX_DRAINS) return;
   const canLeave = (vmm: VmmRow) => {
-    const { spec } = log.asks[vmm.config.instance.name]!.at(-1)!;
+    const { spec } = log.asks[keyOf(vmm.config.instance)]!.at(-1)!;
     const refuges = hasLocalDisks(vmm) ? [] : sledsToMoveTo(now, vmm, spec);
     return vmm.state === 'running' && refuges.some((to) => to.id !== vmm.sled_id && !to.problem);
   };

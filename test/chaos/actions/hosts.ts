@@ -1,7 +1,7 @@
 // What actions do to a simulated host, whose agent may be away at any moment.
 import type { Faults } from '../../../src/agent-api/client/sim-client.js';
 import { UserError } from '../../../src/util/errors.js';
-import type { Blow } from '../checker/evidence.js';
+import { BAD_KERNELS, type Blow } from '../checker/evidence.js';
 import { byId, type SledRow } from '../checker/snapshot.js';
 import type { Stage } from '../stage.js';
 import { until } from '../until.js';
@@ -44,8 +44,48 @@ export const powerOff = (stage: Stage, sled: string) =>
 export const afflict = ({ rig }: Stage, sled: string, faults: Faults) =>
   succeeds(rig.sim.setFaults(sled, faults));
 
-export const heal = ({ rig, signal }: Stage, sled: string) =>
-  until(`${sled} is healed`, signal, () => succeeds(rig.sim.heal(sled)));
+/** Has `act` do what may end the faults of images on `sleds`, and then sets those faults anew. */
+export async function spoilImages(
+  stage: Stage,
+  sleds: readonly string[],
+  act: () => Promise<unknown> = () => Promise.resolve(),
+): Promise<void> {
+  const lapse = { from: Date.now(), until: Infinity };
+  stage.log.imageLapses.push(lapse);
+  await act();
+  for (const sled of sleds) await setImages(stage, sled, BAD_KERNELS);
+  lapse.until = Date.now();
+}
+
+/** It leaves out `images`, whose faults last for the whole storm. */
+const NO_FAULTS: Faults = {
+  partition: null,
+  delayMs: 0,
+  loseReplies: false,
+  status: null,
+  failStarts: 0,
+  crashOnStart: false,
+  holdStarts: false,
+  holdStops: false,
+  holdSends: false,
+  failSends: 0,
+  holdReceives: false,
+  failReceives: 0,
+  loseHandover: false,
+  cpuModel: null,
+};
+
+export const heal = (stage: Stage, sled: string) =>
+  until(`${sled} is healed`, stage.signal, () => afflict(stage, sled, NO_FAULTS));
+
+/** A launch that waits for a slow image then goes on. */
+export async function mendImages(stage: Stage): Promise<void> {
+  stage.log.imageLapses.push({ from: Date.now(), until: Infinity });
+  for (const sled of stage.sleds) await setImages(stage, sled, {});
+}
+
+const setImages = (stage: Stage, sled: string, images: Faults['images']) =>
+  until(`${sled} answers`, stage.signal, () => afflict(stage, sled, { images }));
 
 /** One Sled, as against any that takes its name after an expunge. */
 export interface Host {

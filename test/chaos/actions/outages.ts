@@ -2,6 +2,7 @@
 import type { DatabaseProxy } from '../../support/database-proxy.js';
 import type { Rig } from '../rig.js';
 import { type Action, alone, linger, type Turn } from '../stage.js';
+import { spoilImages } from './hosts.js';
 
 type Operator = Rig['operators'][number];
 
@@ -111,7 +112,9 @@ export const OUTAGES: Action[] = [
     rig.database.restart(random.pick(['shutdown', 'crash'])),
   ),
   restart('API server restart', 'API server', ({ rig }) => rig.restartApiServer()),
-  restart('agent restart', 'agent', ({ rig, random }) =>
-    bounce(rig.agent, random.pick(['SIGTERM', 'SIGKILL'])),
+  restart('agent restart', 'agent', (turn) =>
+    spoilImages(turn, turn.sleds, () =>
+      bounce(turn.rig.agent, turn.random.pick(['SIGTERM', 'SIGKILL'])),
+    ),
   ),
 ];

@@ -1,19 +1,20 @@
 // Faults of sleds and of their guests.
 import type { Faults } from '../../../src/agent-api/client/sim-client.js';
 import type { Blow } from '../checker/evidence.js';
-import { createSled, INSTANCE_NAMES } from '../layout.js';
+import { createSled, INSTANCE_KEYS } from '../layout.js';
 import type { Random } from '../random.js';
 import { type Action, alone, insist, linger, type Turn } from '../stage.js';
 import { until } from '../until.js';
-import { afflict, heal, reboot, strike } from './hosts.js';
+import { afflict, heal, reboot, spoilImages, strike } from './hosts.js';
 
 function onGuest(name: string, reason: Blow['reason'], command: 'crash' | 'guestShutdown'): Action {
   return {
     name,
     weight: 5,
     async play(turn) {
-      for (const instance of turn.random.shuffled(INSTANCE_NAMES).slice(0, 8)) {
-        const act = () => turn.rig.sim[command]({ namespace: 'default', name: instance });
+      for (const instance of turn.random.shuffled(INSTANCE_KEYS).slice(0, 8)) {
+        const [namespace = '', name = ''] = instance.split('/');
+        const act = () => turn.rig.sim[command]({ namespace, name });
         if (!(await strike(turn, { reason, instance }, act))) continue;
         turn.did(instance);
         return;
@@ -70,8 +71,10 @@ async function expungeAndReplace(turn: Turn): Promise<void> {
   const successor = random.chance(0.5) ? sled : `sled-${slot}-${log.expunges.length}`;
   if (successor === sled) expunge.replacedAt = Date.now();
   else await reboot(turn, sled);
-  await createSled(turn, successor, slot);
-  sleds[slot] = successor;
+  await spoilImages(turn, [successor], async () => {
+    await createSled(turn, successor, slot);
+    sleds[slot] = successor;
+  });
 }
 
 export const SLED_FAULTS: Action[] = [

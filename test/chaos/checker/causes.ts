@@ -1,6 +1,6 @@
 // Every start after a stop (invariant 7), and every end (invariant 8), needs a cause in the log.
 import type { HistoryEntry } from '../../../src/agent-api/sim-protocol.js';
-import { type Breach, breach, type RunLog } from './evidence.js';
+import { type Breach, breach, keyOf, type RunLog } from './evidence.js';
 import { describe, type Life } from './timeline.js';
 
 export function* judgeStarts(lives: readonly Life[], log: RunLog): Iterable<Breach> {
@@ -87,14 +87,14 @@ function hasCause(
     return log.blows.some(
       (blow) =>
         blow.reason === reason &&
-        (blow.sled === sled || blow.instance === instance.name) &&
+        (blow.sled === sled || blow.instance === keyOf(instance)) &&
         blow.from <= time &&
         time <= blow.until,
     );
   }
   return (
     life.writtenOffAt <= time ||
-    log.deletions.some(({ uid, at }) => uid === instance.id && at <= time) ||
+    log.isDeleted(instance.id, time) ||
     log
       .asksOf(instance, served, time)
       .some(

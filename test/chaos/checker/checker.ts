@@ -1,10 +1,11 @@
-// Judges the eight invariants, and the promises of drains and fences. Nothing in this folder imports
+// Judges the invariants, and the promises of drains and fences. Nothing in this folder imports
 // logic from the product: only the types of what the agent says.
 import type { HistoryEntry } from '../../../src/agent-api/sim-protocol.js';
 import { judgeAddresses } from './addresses.js';
 import { judgeCapacity, judgeCounters } from './capacity.js';
 import { judgeEnds, judgeLosses, judgeStarts } from './causes.js';
 import { judgeConvergence } from './convergence.js';
+import { Disks, judgeBlankDisks } from './disks.js';
 import { type Breach, breach, type RunLog } from './evidence.js';
 import {
   type Ceiling,
@@ -14,28 +15,40 @@ import {
   judgeWriters,
 } from './execution.js';
 import { judgeFences } from './fences.js';
+import { Holds, judgeHolds } from './holds.js';
 import { judgeLeaks } from './leaks.js';
 import { judgeMigrations } from './migrations.js';
 import { judgePlacements } from './placement.js';
+import { judgeQuotas } from './quotas.js';
+import { judgeKeptAddresses, judgeKeptRoom, judgeRestartStops } from './restarts.js';
 import { byId, NO_ROWS, type Snapshot } from './snapshot.js';
 import { Timeline } from './timeline.js';
 import type { View } from './view.js';
 
+/** What the run has set. */
+export interface Settings {
+  readonly ceiling: Ceiling;
+  readonly drainConcurrency: number;
+  readonly cooldownMs: number;
+}
+
 export class Checker {
   readonly timeline: Timeline;
+  readonly holds: Holds;
   /** The two snapshots that were the latest at the first breach. */
   exhibit: Snapshot[] = [];
   private readonly found = new Map<string, Breach>();
-  private readonly diskOwners = new Map<string, string>();
+  private readonly disks: Disks;
   private previous: Snapshot = { ...NO_ROWS, from: 0, to: 0 };
   private latest = this.previous;
 
   constructor(
     private readonly log: RunLog,
-    private readonly ceiling: Ceiling,
-    private readonly drainConcurrency: number,
+    private readonly settings: Settings,
   ) {
     this.timeline = new Timeline(log);
+    this.holds = new Holds(log);
+    this.disks = new Disks(log);
   }
 
   get breaches(): Breach[] {
@@ -65,13 +78,16 @@ export class Checker {
       ...judgeAddresses(now),
       ...judgePlacements(before, now, this.log),
       ...judgeCounters(now),
-      ...judgeMigrations(before, now, this.drainConcurrency),
+      ...judgeMigrations(before, now, this.settings.drainConcurrency),
       ...judgeFences(before, now, this.log),
+      ...this.holds.add(before, now),
+      ...judgeHolds(now, this.log),
+      ...judgeBlankDisks(before, now),
+      ...judgeQuotas(before, now, this.log),
       ...revived.map(({ id }) => breach(5, `the reservation of VMM ${id} came back`)),
     ]);
     this.timeline.add(now);
-    for (const { id, instance_id } of now.disks)
-      if (instance_id) this.diskOwners.set(id, instance_id);
+    this.disks.add(before, now);
   }
 
   /** `entries` are the rest of the agent's history, read after the last snapshot was added. */
@@ -81,22 +97,23 @@ export class Checker {
     const lives = this.timeline.lives();
     const all = [...lives.values()];
     this.report([
-      ...judgeOverlaps(history, lives, this.ceiling),
+      ...judgeOverlaps(history, lives, this.settings.ceiling),
       ...judgeDescent(history, lives),
       ...judgeWriters(history),
       ...judgeReleases(all),
       ...judgeStarts(all, this.log),
       ...judgeEnds(all, this.log),
       ...judgeLosses(all, this.log),
+      ...judgeRestartStops(all, this.holds, this.latest.from, this.log),
+      ...judgeKeptRoom(all, this.holds, this.settings.cooldownMs, this.log),
+      ...judgeKeptAddresses(all, this.log),
+      ...this.disks.judge(history),
     ]);
   }
 
   /** What keeps the fleet from counting as settled. It is a breach only if it lasts. */
   unsettled(view: View): Breach[] {
     const lives = [...this.timeline.lives().values()];
-    return [
-      ...judgeLeaks(view, lives, this.diskOwners, this.log),
-      ...judgeConvergence(view, lives),
-    ];
+    return [...judgeLeaks(view, lives, this.disks, this.log), ...judgeConvergence(view, lives)];
   }
 }

@@ -3,12 +3,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import { freeIn } from './addresses.js';
 import { loadOf } from './capacity.js';
-import { judgeDrained, judgeStay } from './drains.js';
-import { type Breach, breach, mib, type Spec } from './evidence.js';
-import { addressesFit, sledsThatFit } from './fit.js';
-import { byId, FAMILIES, type VmmRow } from './snapshot.js';
+import { judgeDrained, judgeStay, NOWHERE } from './drains.js';
+import { type Breach, breach, keyOf, mib, type Spec } from './evidence.js';
+import { addressesFit, attachedTo, sledsThatFit, startBlockers } from './fit.js';
+import { usageOf } from './quotas.js';
+import { byId, FAMILIES, type Tables, type VmmRow } from './snapshot.js';
 import { executedUntil, type Life } from './timeline.js';
-import { conditionOf, type View } from './view.js';
+import { conditionOf, type View, VIEWED_KINDS, whoIs } from './view.js';
 
 type Complaints = Iterable<string | Breach>;
 
@@ -18,14 +19,18 @@ export function* judgeConvergence(view: View, lives: readonly Life[]): Iterable<
     subnets: (object: any) => judgeSubnet(object, view),
     sleds: (object: any) => judgeSled(object, view),
     affinitygroups: (object: any) => judgeGroup(object, view),
+    instancequotas: (object: any) => judgeQuota(object, view),
   };
-  for (const kind of ['instances', 'subnets', 'sleds', 'affinitygroups'] as const) {
+  for (const kind of VIEWED_KINDS) {
     for (const object of view.objects[kind]) {
       const { metadata, status } = object;
       const isCurrent = status.observedGeneration === metadata.generation;
       for (const one of isCurrent ? judges[kind](object) : ['has an old status']) {
         const { rule, message } = typeof one === 'string' ? breach('convergence', one) : one;
-        yield breach(rule, `${kind}/${metadata.name} ${message}`);
+        yield breach(
+          rule,
+          `${kind}/${metadata.namespace ? keyOf(metadata) : metadata.name} ${message}`,
+        );
       }
     }
   }
@@ -48,13 +53,15 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
 
   if (metadata.deletionTimestamp) yield 'is still being deleted';
   yield* expectSame('recorded generation', record?.generation, metadata.generation);
+  if (own(database.holds).length > 0) yield 'still has a hold';
+  yield* expectSame('status.uid', status.uid, metadata.uid);
   yield* expectSame('recordVersion', status.recordVersion, record?.version);
   yield* expectSame('status.vmm', status.vmm, vmm?.id);
   yield* expectSame('status.sled', status.sled, vmm && byId(database.sleds, vmm.sled_id)?.name);
   yield* expectSame(
     'interfaces',
     addresses(status.networkInterfaces),
-    addresses(own(database.interfaces)),
+    addresses(own(database.interfaces).filter(({ next_only }) => !next_only)),
   );
   yield* expectSame(
     'disks',
@@ -75,7 +82,10 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
 
   const allocated = conditionOf(object, 'AddressesAllocated');
   const lacksAddresses = allocated?.status === 'False';
-  if (lacksAddresses && addressesFit(database, metadata.uid, spec)) {
+  const neighbours = view.objects.instances.flatMap((one) =>
+    one.metadata.namespace === metadata.namespace ? one.spec : [],
+  );
+  if (lacksAddresses && addressesFit(database, whoIs(object), spec, neighbours)) {
     const rule = allocated.reason === 'SubnetExhausted' ? 2 : 'convergence';
     yield breach(rule, `reports ${allocated.reason}, but its addresses are free`);
   }
@@ -83,8 +93,12 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
   yield* judgeStay(object, database);
   if (spec.runState === 'Stopped') {
     yield* expectSame('state and VMM', [status.state, vmm?.id], ['Stopped', undefined]);
+  } else if (vmm?.state === 'reserved') {
+    // An edit between the reservation and the launch may name a Secret that is missing.
+    if (!startBlockers(database, whoIs(object), spec).includes('UserDataUnavailable'))
+      yield 'has not been launched';
   } else if (vmm) {
-    if (record?.start_requested && !lacksAddresses) yield 'has not been restarted as asked';
+    if (record?.start_requested && !lacksAddresses) yield* judgeWaiting(object, spec, database);
     yield* judgeRunning(object, vmm, view);
     yield* judgeExecution(byId(lives, vmm.id));
   } else if (status.state === 'Stopped') {
@@ -92,10 +106,10 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
       ({ instance, ended }) => instance.id === metadata.uid && ended?.reason === 'GuestShutdown',
     );
     if (!isShutDown || record?.start_requested) yield 'is Stopped, but should run';
-  } else {
-    const isExcused =
-      status.state === 'Failed' ? spec.autoRestart.policy === 'Never' : lacksAddresses;
-    if (!isExcused) yield* judgeWaiting(object, view);
+  } else if (status.state !== 'Failed') {
+    if (!lacksAddresses) yield* judgeWaiting(object, spec, database);
+  } else if (spec.autoRestart.policy !== 'Never') {
+    yield* judgeWaiting(object, asItWas(object, database), database);
   }
 }
 
@@ -121,29 +135,54 @@ function* judgeRunning(object: any, vmm: VmmRow, { inventories }: View): Complai
   const { cpus, memoryMiB, disks, interfaces } = vmm.config;
   yield* expectSame(
     'Ready with a guest of',
-    [cpus, memoryMiB, interfaces.length, disks.map(({ name, sizeMiB }) => [name, sizeMiB])],
+    [cpus, memoryMiB, interfaces.length, disks.map(({ name }) => name)],
     [
       spec.cpus,
       mib(spec.memory),
       spec.networkInterfaces.length,
-      spec.disks.map(({ name, size }) => [name, mib(size)]),
+      spec.disks.map(({ name }) => name),
     ],
   );
+  for (const [index, { name, size }] of spec.disks.entries()) {
+    const surplus = (disks[index]?.sizeMiB ?? 0) - mib(size);
+    if (surplus < 0 || (surplus > 0 && !conditionOf(object, 'SpecIgnored')))
+      yield `is Ready, but disk ${name} has another size`;
+  }
 }
 
-function* judgeWaiting(object: any, { database }: View): Complaints {
-  const { metadata, spec, status } = object;
-  const [sled] = sledsThatFit(database, metadata.uid, spec);
-  const waiting = `is ${status.state} (${conditionOf(object, 'Ready')?.reason})`;
-  if (sled) yield `${waiting}, but would fit on ${sled.name}`;
-  else if (conditionOf(object, 'Placed')?.status !== 'False') yield `${waiting} with no obstacle`;
+/** The least that a failed instance returns with: its spec, without any growth since its last run. */
+function asItWas({ metadata, spec }: any, database: Tables): Spec {
+  const last = byId(database.instances, metadata.uid)?.last_run;
+  const own = attachedTo(database, metadata.uid);
+  const disks = spec.disks.flatMap((disk: Spec['disks'][number]) => {
+    const existing = own.find(({ name }) => name === disk.name);
+    return existing ? { ...disk, size: `${existing.size_mib}Mi` } : [];
+  });
+  if (!last || disks[0]?.name !== spec.disks[0]?.name) return spec;
+  const memory = `${Math.min(last.memoryMiB, mib(spec.memory))}Mi`;
+  return { ...spec, cpus: Math.min(last.cpus, spec.cpus), memory, disks };
+}
+
+const NO_SLED = [...NOWHERE, 'LocalDisksUnavailable'];
+
+/** For a start or a restart that has its addresses. Its status must give a cause that is true. */
+function* judgeWaiting(object: any, spec: Spec, database: Tables): Complaints {
+  const blockers = startBlockers(database, whoIs(object), spec);
+  const [sled] = sledsThatFit(database, whoIs(object), spec);
+  const { reason } = conditionOf(object, 'Ready') ?? {};
+  const waiting = `is ${object.status.state} (${reason})`;
+  if (sled && blockers.length === 0) yield `${waiting}, but would fit on ${sled.name}`;
+  else if (![...blockers, ...(sled ? [] : NO_SLED)].includes(reason))
+    yield `${waiting}, which is not what it waits for`;
 }
 
 function* judgeSubnet(object: any, { database }: View): Complaints {
   const { metadata, spec, status } = object;
   const row = byId(database.subnets, metadata.uid);
   const held = database.interfaces.filter(({ subnet_id }) => subnet_id === metadata.uid);
-  const hasRival = database.subnets.some((one) => one !== row && one.spec?.ipv4 === spec.ipv4);
+  const hasRival = database.subnets.some(
+    (one) => one !== row && one.namespace === metadata.namespace && one.spec?.ipv4 === spec.ipv4,
+  );
   if (metadata.deletionTimestamp && held.length === 0) yield 'is still being deleted';
   const reason = metadata.deletionTimestamp ? 'InUse' : hasRival ? 'Overlaps' : 'Ready';
   yield* expectSame('the reason', conditionOf(object, 'Ready')?.reason, reason);
@@ -185,14 +224,26 @@ function* judgeSled(object: any, { database }: View): Complaints {
 }
 
 function* judgeGroup({ metadata, spec, status }: any, { objects, database }: View): Complaints {
-  const row = database.affinity_groups.find(({ name }) => name === metadata.name);
-  const members = objects.instances.filter((one) =>
-    one.spec.affinityGroups.includes(metadata.name),
+  const row = database.affinity_groups.find((one) => keyOf(one) === keyOf(metadata));
+  const members = objects.instances.filter(
+    (one) =>
+      one.metadata.namespace === metadata.namespace &&
+      one.spec.affinityGroups.includes(metadata.name),
   );
   yield* expectSame('the recorded rule', row?.spec, spec);
   yield* expectSame(
     'members and placed',
     [status.members, status.placed],
     [members.length, members.filter((one) => one.status.vmm).length],
+  );
+}
+
+function* judgeQuota({ metadata, spec, status: { used } }: any, { database }: View): Complaints {
+  const row = database.quotas.find((one) => keyOf(one) === keyOf(metadata));
+  yield* expectSame('the recorded limits', row?.spec, spec);
+  yield* expectSame(
+    'the usage',
+    used && { cpus: used.cpus, memory: mib(used.memory), storage: mib(used.storage) },
+    usageOf(database, metadata.namespace),
   );
 }

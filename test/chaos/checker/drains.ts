@@ -5,7 +5,8 @@ import { hasLocalDisks } from './migrations.js';
 import { byId, type Tables } from './snapshot.js';
 import { conditionOf } from './view.js';
 
-const NOWHERE = [
+export const NOWHERE = [
+  'AffinityGroupNotFound',
   'NoSledFits',
   'RequiredSledUnavailable',
   'TooManyAffinityConstraints',
@@ -24,6 +25,8 @@ export function* judgeStay(instance: any, database: Tables): Iterable<string> {
     if (moving) yield `has ${said}, but is on no draining sled`;
     return;
   }
+  // One that waits for its Secret has no guest to move.
+  if (vmm.state === 'reserved') return;
   const [refuge] = hasLocalDisks(vmm) ? [] : sledsToMoveTo(database, vmm, instance.spec);
   const truths = hasLocalDisks(vmm) ? ['LocalDisks'] : NOWHERE;
   if (refuge) yield `has ${said}, but could move to ${refuge.name}`;

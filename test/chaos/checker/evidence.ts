@@ -1,27 +1,55 @@
 // What the checker judges from, and what it says. Times are milliseconds on the one machine's clock.
 
-export type Invariant = 1 | 2 | 3 | 4 | 5 | 6 | 7 | 8;
+export type Invariant = 1 | 2 | 3 | 4 | 5 | 6 | 7 | 8 | 9 | 10 | 13 | 14;
 
 export interface Breach {
-  /** One of the eight invariants, or another thing that a run requires. */
+  /** An invariant, or another thing that a run requires. */
   readonly rule: Invariant | 'drain' | 'fence' | 'convergence' | 'doctor' | 'process';
   readonly message: string;
 }
 
 export const breach = (rule: Breach['rule'], message: string): Breach => ({ rule, message });
 
+/** An instance. Both tenants use the same names for everything. */
+export interface Who {
+  readonly id: string;
+  readonly namespace: string;
+  readonly name: string;
+}
+
+export const keyOf = ({ namespace, name }: Omit<Who, 'id'>) => `${namespace}/${name}`;
+
+/** No group and no Secret ever has this name. */
+export const MISSING = 'missing';
+
+/** How fetching each of these fails, on every sled, except in the log's `imageLapses`. */
+export const BAD_KERNELS = {
+  'https://images.example/gone': 'permanent',
+  'https://images.example/busy': 'transient',
+  'https://images.example/slow': 'slow',
+} as const;
+
+interface Image {
+  url: string;
+  sha256: string;
+}
+
 export interface Spec {
   cpus: number;
   memory: string;
   runState: 'Running' | 'Stopped';
   restartGeneration: number;
+  restartedAt?: string;
+  priority?: number;
   autoRestart: { policy: 'BestEffort' | 'Never' };
   affinityGroups: string[];
   sledSelector?: { matchLabels: Record<string, string> };
   networkInterfaces: { subnet: string; ipv4?: string; ipv6?: string }[];
-  disks: { name: string; size: string; class?: 'Local' | 'Shared' }[];
+  disks: { name: string; size: string; class?: 'Local' | 'Shared'; image?: Image }[];
   discardDisks: string[];
   spreadDisks: boolean;
+  kernel?: { image: Image };
+  cloudInit?: { secretRef: { name: string; key: string } };
 }
 
 /** A spec that an instance has at `generation`, or may have if the reply was lost. */
@@ -38,6 +66,7 @@ export interface Ask {
 /** A span in which the run may have ended VMMs of one instance or of one sled. */
 export interface Blow {
   readonly reason: 'Crashed' | 'GuestShutdown' | 'Rebooted';
+  /** Its key. */
   readonly instance?: string;
   readonly sled?: string;
   readonly from: number;
@@ -64,7 +93,7 @@ export interface Mark {
  * plain refusal, so the log covers all that may have happened.
  */
 export class RunLog {
-  /** By the instance's name. */
+  /** By the instance's key. */
   readonly asks: Record<string, Ask[]> = {};
   readonly deletions: { uid: string; at: number; forced: boolean }[] = [];
   /** Each time that a status was seen to say Stopped of a spec that asks for it. */
@@ -72,11 +101,24 @@ export class RunLog {
   readonly blows: Blow[] = [];
   readonly expunges: Expunge[] = [];
   readonly marks: Mark[] = [];
+  /** Spans in which some sled may have fetched any image, as after a restart of the agent. */
+  readonly imageLapses: { readonly from: number; until: number }[] = [];
+
+  isDeleted(uid: string, time: number): boolean {
+    return this.deletions.some((one) => one.uid === uid && one.at <= time);
+  }
+
+  /** There are several if the reply to an edit was lost. */
+  specsAt(who: Who, generation: number): Spec[] {
+    return this.asksOf(who, generation, Infinity).flatMap((ask) =>
+      ask.generation === generation ? ask.spec : [],
+    );
+  }
 
   /** The specs that an instance may have had from generation `first` on, up to the time `until`. */
-  asksOf({ id, name }: { id: string; name: string }, first: number, until: number): Ask[] {
-    const asks = this.asks[name] ?? [];
-    const own = asks.filter(({ uid }) => uid === id);
+  asksOf(who: Who, first: number, until: number): Ask[] {
+    const asks = this.asks[keyOf(who)] ?? [];
+    const own = asks.filter(({ uid }) => uid === who.id);
     const unanswered = own.some(({ generation }) => generation === 1)
       ? []
       : asks.filter(({ uid }) => uid === undefined);
@@ -86,7 +128,7 @@ export class RunLog {
 
 /** Reads the few spellings of a size that the run and the statuses use. */
 export function mib(size: string): number {
-  return Number.parseFloat(size) * (size.endsWith('Gi') ? 1024 : 1);
+  return Number.parseFloat(size) * ({ Gi: 1024, Ti: 1024 ** 2 }[size.slice(-2)] ?? 1);
 }
 
 export function total<T>(items: readonly T[], amount: (item: T) => number): number {

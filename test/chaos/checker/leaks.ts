@@ -1,24 +1,27 @@
 // Invariant 6, for a fleet that has settled.
-import { type Breach, breach, type RunLog } from './evidence.js';
+import type { Disks } from './disks.js';
+import { type Breach, breach, keyOf, type RunLog } from './evidence.js';
 import { byId } from './snapshot.js';
 import type { Life } from './timeline.js';
 import type { View } from './view.js';
 
-/** `diskOwners` gives the instance that each disk had when a snapshot last showed one. */
 export function* judgeLeaks(
   { objects, database, inventories }: View,
   lives: readonly Life[],
-  diskOwners: ReadonlyMap<string, string>,
+  seen: Disks,
   log: RunLog,
 ): Iterable<Breach> {
   const exists = (kind: keyof View['objects'], key: string | null) =>
-    objects[kind].some(({ metadata }) => metadata.uid === key || metadata.name === key);
+    objects[kind].some(({ metadata }) =>
+      [metadata.uid, metadata.name, keyOf(metadata)].includes(key),
+    );
   const rows = [
     ...database.instances.map(({ id }) => ['instances', id] as const),
     ...database.subnets.map(({ id }) => ['subnets', id] as const),
     ...database.sleds.map(({ name }) => ['sleds', name] as const),
-    ...database.affinity_groups.map(({ name }) => ['affinitygroups', name] as const),
-    ...[...database.vmms, ...database.interfaces, ...database.group_members].map(
+    ...database.affinity_groups.map((row) => ['affinitygroups', keyOf(row)] as const),
+    ...database.quotas.map((row) => ['instancequotas', keyOf(row)] as const),
+    ...[...database.vmms, ...database.holds, ...database.interfaces, ...database.group_members].map(
       ({ instance_id }) => ['instances', instance_id] as const,
     ),
   ];
@@ -29,7 +32,7 @@ export function* judgeLeaks(
 
   const forced = log.deletions.filter((one) => one.forced).map(({ uid }) => uid);
   for (const { id, state, instance_id } of database.disks) {
-    const owner = diskOwners.get(id);
+    const owner = seen.ownerOf(id);
     const isKeptOnPurpose = state === 'kept' && (owner === undefined || forced.includes(owner));
     if (!isKeptOnPurpose && !(state === 'attached' && exists('instances', instance_id)))
       yield breach(6, `disk ${id} is ${state}, with no owner and no forced deletion`);

@@ -2,8 +2,16 @@
 // so it is held to whatever was true for all of that time. That lets a running instance join a
 // group, and a rule or a label change, without any placement being blamed.
 import { isSteady } from './capacity.js';
-import { type Breach, breach, type RunLog, type Spec } from './evidence.js';
-import { byId, type GroupRule, type SledRow, type Snapshot, type VmmRow } from './snapshot.js';
+import { type Breach, breach, type RunLog, type Spec, type Who } from './evidence.js';
+import { alongside } from './journal.js';
+import {
+  byId,
+  type GroupRule,
+  type SledRow,
+  type Snapshot,
+  type Tables,
+  type VmmRow,
+} from './snapshot.js';
 
 interface Host {
   readonly name: string;
@@ -31,35 +39,68 @@ export function closure({ policy, cordoned, fenced }: SledRow): string | undefin
   return cordoned ? 'cordoned' : undefined;
 }
 
+interface Reservation extends Pick<VmmRow, 'id' | 'instance_id' | 'sled_id' | 'role'> {
+  readonly instance: Who;
+  /** False for one that only takes over room: a hold after a failure, or a VMM after a prepared hold. */
+  readonly isPlaced: boolean;
+}
+
+function reservationsOf({ vmms, holds, instances, journal }: Tables): Reservation[] {
+  const takesHoldOver = ({ id, sled_id }: VmmRow) =>
+    journal.some(
+      (change) =>
+        change.what === 'vmms INSERT' &&
+        change.row.id === id &&
+        alongside(journal, change).some(
+          ({ what, row }) => what === 'holds DELETE' && row.generation && row.sled_id === sled_id,
+        ),
+    );
+  return [
+    ...vmms.map((vmm) => ({
+      ...vmm,
+      instance: vmm.config.instance,
+      isPlaced: !takesHoldOver(vmm),
+    })),
+    ...holds.map((hold) => ({
+      ...hold,
+      role: 'active' as const,
+      instance: byId(instances, hold.instance_id)!,
+      isPlaced: hold.generation !== null,
+    })),
+  ];
+}
+
 export function* judgePlacements(before: Snapshot, now: Snapshot, log: RunLog): Iterable<Breach> {
-  const heldThroughout = ({ config: { instance } }: VmmRow, test: (spec: Spec) => boolean) => {
+  const heldThroughout = ({ instance }: Reservation, test: (spec: Spec) => boolean) => {
     const first = byId(before.instances, instance.id)?.generation ?? 1;
     const last = byId(now.instances, instance.id)?.generation ?? Infinity;
     const asks = log.asksOf(instance, first, now.to).filter((ask) => ask.generation <= last);
     return asks.length > 0 && asks.every(({ spec }) => test(spec));
   };
-  const sledOf = (vmm: VmmRow) => byId(now.sleds, vmm.sled_id)!;
-  const steady = now.vmms.filter(({ sled_id }) => isSteady(before, now, sled_id));
+  const sledOf = (vmm: Reservation) => byId(now.sleds, vmm.sled_id)!;
+  const steady = reservationsOf(now).filter(({ sled_id }) => isSteady(before, now, sled_id));
   const rules = now.affinity_groups.filter(({ revision }) =>
     before.affinity_groups.some((group) => group.revision === revision),
   );
 
-  const isNew = ({ id }: VmmRow) => !byId(before.vmms, id);
+  const isNew = ({ id }: Reservation) => !byId(before.vmms, id) && !byId(before.holds, id);
   // Of two that are both new, whichever came second had to heed the other, unless that was retired.
-  const hadToHeed = (vmm: VmmRow, other: VmmRow) =>
+  const hadToHeed = (vmm: Reservation, other: Reservation) =>
     other.instance_id !== vmm.instance_id &&
     other.role !== 'spent' &&
     !(vmm.role === 'spent' && isNew(other));
 
-  for (const vmm of steady.filter(isNew)) {
+  for (const vmm of steady.filter((one) => one.isPlaced && isNew(one))) {
     const sled = sledOf(vmm);
-    const placed = `${vmm.config.instance.name} (VMM ${vmm.id}) was placed on ${sled.name}`;
+    const placed = `${vmm.instance.name} (${vmm.id}) was placed on ${sled.name}`;
     if (closure(sled)) yield breach(3, `${placed}, which is ${closure(sled)}`);
     if (heldThroughout(vmm, (spec) => !selects(spec, sled)))
       yield breach(3, `${placed}, against its selector`);
 
-    for (const { name, spec: rule } of rules) {
-      const isMember = (one: VmmRow) => heldThroughout(one, (s) => s.affinityGroups.includes(name));
+    for (const { namespace, name, spec: rule } of rules) {
+      const isMember = (one: Reservation) =>
+        one.instance.namespace === namespace &&
+        heldThroughout(one, (s) => s.affinityGroups.includes(name));
       if (!isMember(vmm)) continue;
       const peers = steady.filter((other) => hadToHeed(vmm, other) && isMember(other)).map(sledOf);
       if (allows(rule, sled, peers)) continue;

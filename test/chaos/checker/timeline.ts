@@ -1,12 +1,12 @@
 // Each VMM's life, pieced together from the snapshots and from the agent's history.
 import type { HistoryEntry } from '../../../src/agent-api/sim-protocol.js';
-import type { RunLog } from './evidence.js';
+import { mib, type RunLog, type Who } from './evidence.js';
 import { Fences } from './fences.js';
 import { byId, type Snapshot } from './snapshot.js';
 
 export interface Life {
   readonly id: string;
-  readonly instance: { readonly id: string; readonly name: string };
+  readonly instance: Who;
   readonly sled: string;
   /** Whether it was reserved to take a running guest over. */
   readonly isTarget: boolean;
@@ -96,6 +96,7 @@ export class Timeline {
     const firsts = new Map(this.history.toReversed().map((one) => [one.vmm, one]));
     const lasts = new Map(this.history.map((one) => [one.vmm, one]));
     const lives = new Map<string, Life>();
+    const lastServed = new Map<string, number>();
     // In the order of their starts, so that a source comes before its target.
     for (const id of new Set([...lasts.keys(), ...this.observations.keys()])) {
       const [started, last] = [firsts.get(id), lasts.get(id)];
@@ -106,8 +107,14 @@ export class Timeline {
       };
       const times = this.timesOf(id, sled, started);
       const generation = this.generationAt(instance.id, times.reservedAfter);
-      // A boot serves a request for a start. A migration passes it on.
-      const served = lives.get(started?.from ?? '')?.served ?? generation;
+      // A boot serves a request for a start. A migration passes it on, as does a return at the last size.
+      const mayBeReturn = started && this.isSmallerThanAsked(started, generation);
+      const inherited = lives.get(started?.from ?? '')?.served;
+      const served = Math.max(
+        inherited ?? (mayBeReturn ? (lastServed.get(instance.id) ?? 0) : generation),
+        seen?.served ?? 0,
+      );
+      if (started) lastServed.set(instance.id, served);
       lives.set(id, {
         id,
         instance,
@@ -118,10 +125,22 @@ export class Timeline {
         ...times,
         unfencedBy: this.fences.liftedBy(id),
         generation,
-        served: Math.max(served, seen?.served ?? 0),
+        served,
       });
     }
     return lives;
+  }
+
+  private isSmallerThanAsked({ config, time }: HistoryEntry, generation: number): boolean {
+    const sizeOf = (name: string) => config.disks.find((disk) => disk.name === name)?.sizeMiB ?? 0;
+    return this.log
+      .asksOf(config.instance, generation, time)
+      .some(
+        ({ spec }) =>
+          spec.cpus > config.cpus ||
+          mib(spec.memory) > config.memoryMiB ||
+          spec.disks.some(({ name, size }) => mib(size) > sizeOf(name)),
+      );
   }
 
   private generationAt(instance: string, time: number): number {
@@ -173,5 +192,5 @@ export function executedUntil({ started, ended, paused }: Life): number {
 }
 
 export function describe({ id, instance, sled }: Life): string {
-  return `VMM ${id} of ${instance.name} on ${sled}`;
+  return `VMM ${id} of ${instance.namespace}/${instance.name} on ${sled}`;
 }
