@@ -205,6 +205,24 @@ describe('a restart keeps', () => {
     expect(await scene.life('other')).toEqual([]);
   });
 
+  it('its growth and its user data through an edit that changes no needs', async () => {
+    const { scene } = await launch();
+    const secret = secretOf(scene);
+    await secret.create();
+    const letStop = await holdStops(scene);
+    await scene.edit('vm', { ...secret.spec, cpus: 4, restartGeneration: 1 });
+    await scene.until('instance', 'vm', { state: 'Stopping' });
+    await secret.remove();
+    await scene.edit('vm', { restartGeneration: 2, priority: 5 });
+    await scene.until('instance', 'vm', { state: 'Stopping' });
+
+    await scene.create(scene.instanceObject('other'));
+    await scene.until('instance', 'other', unplaced('NoSledFits', 'CPUs'));
+    await letStop();
+    await scene.until('instance', 'vm', { ...RUNNING, cpus: 4 });
+    expect(await scene.life('vm')).toEqual(RESTARTED);
+  });
+
   it('its place in an anti-affinity group', async () => {
     const member = { affinityGroups: ['apart'] };
     const { scene, operator } = await launch(member, group('apart', { type: 'AntiAffinity' }));

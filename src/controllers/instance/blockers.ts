@@ -23,7 +23,8 @@ export async function checkStartBlockers(scope: Scope, spec: InstanceSpec): Prom
       return wait({ blockers: { start: conditionFalse(InstanceReason.SubnetNotReady, why) } });
   }
   const retained = await checkRetainedDisks(scope, spec);
-  if (retained.kind !== 'done' || deps.preparations.userDataOf(record)) return retained;
+  if (retained.kind !== 'done' || deps.preparations.userDataOf(record, spec.cloudInit))
+    return retained;
   return deps.userData.check(record, spec.cloudInit, signal);
 }
 

@@ -1,3 +1,5 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { InstanceSpec } from '../../api/instance/instance.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { backoffMs } from '../../util/time.js';
 import type { UserData } from './user-data.js';
@@ -12,23 +14,25 @@ interface Failure {
 
 interface Entry {
   readonly generation: number;
-  userData?: UserData;
+  kept?: { readonly source: Source; readonly userData: UserData };
   failure?: Failure;
 }
 
+type Source = InstanceSpec['cloudInit'];
 type Owner = Pick<InstanceRecord, 'id' | 'generation'>;
 
-/** What restarts have prepared that the database does not store. An edit makes an entry void. */
+/** What restarts have prepared that the database does not store. An edit makes a failure void. */
 export class Preparations {
   private readonly entries = new Map<string, Entry>();
 
   /** What the Secret held when the guest was stopped, in case it has gone by the next launch. */
-  userDataOf(record: Owner): UserData | undefined {
-    return this.find(record)?.userData;
+  userDataOf({ id }: Owner, source: Source): UserData | undefined {
+    const kept = this.entries.get(id)?.kept;
+    return kept && isDeepStrictEqual(kept.source, source) ? kept.userData : undefined;
   }
 
-  keepUserData({ id, generation }: Owner, userData: UserData): void {
-    this.entries.set(id, { generation, userData });
+  keepUserData({ id, generation }: Owner, source: Source, userData: UserData): void {
+    this.entries.set(id, { generation, kept: { source, userData } });
   }
 
   /** The last failure of the agent to prepare the launch. A large image is not fetched again at once. */

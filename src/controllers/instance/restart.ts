@@ -34,7 +34,7 @@ export async function restart(
 
   const userData = await deps.userData.read(record, spec.cloudInit, signal);
   if (userData.kind === 'wait') return userData;
-  deps.preparations.keepUserData(record, userData);
+  deps.preparations.keepUserData(record, spec.cloudInit, userData);
   return command(scope, vmm, (target) => deps.agents.stopVmm(target, vmm.id, signal));
 }
 

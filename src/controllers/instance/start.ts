@@ -77,7 +77,9 @@ export async function launch(
   if (configs.kind !== 'done') return configs;
   const current = await deps.userData.read(record, spec.cloudInit, signal);
   const userData =
-    current.kind === 'read' ? current : (deps.preparations.userDataOf(record) ?? current);
+    current.kind === 'read'
+      ? current
+      : (deps.preparations.userDataOf(record, spec.cloudInit) ?? current);
   if (userData.kind === 'wait') return userData;
   const request = { ...vmm.config, userData: userData.base64 };
   return command(scope, vmm, (target) => deps.agents.startVmm(target, vmm.id, request, signal));

@@ -8,6 +8,7 @@
 // what they leave, in the same transaction.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { digestOf } from '../../api/schema/checksum.js';
 import type { OwnRoom } from '../../placement/model.js';
 import { isDoomed } from './discards.js';
 import {
@@ -80,6 +81,15 @@ export function ownRoom(spec: InstanceSpec, record: InstanceRecord): OwnRoom | u
 /** A start on such a sled would hang, or undo its drain. A cordon is too late for a restart. */
 export function takesHeldStarts({ policy, problem }: SledRef): boolean {
   return problem === undefined && policy !== 'Draining' && policy !== 'Expunged';
+}
+
+/**
+ * Stands for all in a spec that a hold secures. An edit that leaves it alone, such as a second request
+ * to restart, keeps the hold: the guest may be stopping already.
+ */
+export function needsDigest(spec: InstanceSpec): string {
+  const { restartGeneration, restartedAt, priority, autoRestart, ...needs } = spec;
+  return digestOf(needs);
 }
 
 /** The instance's hold, if it was prepared for the present spec on a sled where that can start. */

@@ -100,7 +100,9 @@ export const HoldRecord = z.object({
   memoryMiB: z.number(),
   space: z.array(Space).default([]),
   /** Present if placement has checked this generation of the spec, and chosen the sled and pools. */
-  prepared: z.object({ generation: z.number(), config: VmmConfig }).optional(),
+  prepared: z
+    .object({ generation: z.number(), needs: z.string().optional(), config: VmmConfig })
+    .optional(),
 });
 export type HoldRecord = z.infer<typeof HoldRecord>;
 

@@ -271,6 +271,9 @@ export const MIGRATIONS: readonly Statement[] = [
   sql`CREATE INDEX IF NOT EXISTS subnets_by_ipv4 ON subnets (overlap_scope, ipv4_last)`,
   sql`CREATE INDEX IF NOT EXISTS subnets_by_ipv6 ON subnets (overlap_scope, ipv6_last)`,
   sql`CREATE INDEX IF NOT EXISTS subnets_to_index ON subnets (namespace) WHERE spec <> indexed_spec`,
+
+  // See `needsDigest`.
+  sql`ALTER TABLE holds ADD COLUMN IF NOT EXISTS needs TEXT`,
 ];
 
 /**

@@ -5,6 +5,7 @@ import type { Instance } from '../../api/instance/instance.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { keyBy } from '../../util/collections.js';
 import { type Session, sql } from '../db/sql.js';
+import { renewHolds } from '../scheduling/holds.js';
 import { stillCurrent, VersionRow } from './records.js';
 
 export interface Intent {
@@ -82,6 +83,10 @@ export async function recordIntents(
   const versions = keyBy(rows, ({ id }) => id);
 
   const edited = rows.filter(({ version }) => version > 1).map(({ id }) => id);
+  await renewHolds(
+    tx,
+    objects.filter(({ metadata }) => (versions.get(metadata.uid)?.version ?? 0) > 1),
+  );
   await leaveGroups(tx, edited);
   await joinGroups(
     tx,

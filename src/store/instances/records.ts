@@ -90,7 +90,7 @@ export async function readRecords(
       'guest', jsonb_build_object(
         'cpus', h.guest_cpus, 'memoryMiB', h.guest_memory_mib, 'reservedMiB', h.needed_mib),
       'prepared', CASE WHEN h.config IS NOT NULL
-        THEN jsonb_build_object('generation', h.generation, 'config', h.config) END))
+        THEN jsonb_build_object('generation', h.generation, 'needs', h.needs, 'config', h.config) END))
     FROM holds AS h JOIN sleds AS s ON s.id = h.sled_id WHERE h.instance_id = ANY (${ids}::UUID[])
     UNION ALL
     SELECT 'host', s.id, jsonb_strip_nulls(jsonb_build_object(

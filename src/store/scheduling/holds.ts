@@ -1,7 +1,8 @@
 // Holds, which lifecycle/instance/hold.ts explains. Callers raise the records' versions.
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
-import type { Charge } from '../../lifecycle/instance/hold.js';
+import type { Instance } from '../../api/instance/instance.js';
+import { type Charge, needsDigest } from '../../lifecycle/instance/hold.js';
 import type { HoldRecord, InstanceRecord } from '../../lifecycle/instance/record.js';
 import { type Session, sql, type Written } from '../db/sql.js';
 import { bumpVersions, stillCurrent } from '../instances/records.js';
@@ -23,9 +24,9 @@ export async function writeHolds(
     changeSledUse(tx, holds, kind),
     tx.run(sql`
       INSERT INTO holds (instance_id, id, sled_id, guest_cpus, guest_memory_mib, needed_mib, cpus,
-        memory_mib, generation, config)
+        memory_mib, generation, needs, config)
       SELECT w.instance_id, w.id, w.sled_id, w.guest_cpus, w.guest_memory_mib, w.needed_mib, w.cpus,
-        w.memory_mib, w.generation, w.config::JSONB
+        w.memory_mib, w.generation, w.needs, w.config::JSONB
       FROM unnest(
         ${holds.map(({ record }) => record.id)}::UUID[],
         ${holds.map(({ id }) => id)}::UUID[],
@@ -36,9 +37,10 @@ export async function writeHolds(
         ${holds.map(({ cpus }) => cpus)}::INT4[],
         ${holds.map(({ memoryMiB }) => memoryMiB)}::INT8[],
         ${holds.map(({ prepared }) => prepared?.generation ?? null)}::INT8[],
+        ${holds.map(({ prepared }) => prepared?.needs ?? null)}::TEXT[],
         ${holds.map(({ prepared }) => (prepared ? JSON.stringify(prepared.config) : null))}::TEXT[]
       ) AS w (instance_id, id, sled_id, guest_cpus, guest_memory_mib, needed_mib, cpus, memory_mib,
-        generation, config)`),
+        generation, needs, config)`),
     writeSpace(tx, holds, kind),
   ]);
 }
@@ -72,6 +74,19 @@ async function writeSpace(tx: Session, holds: readonly NewHold[], kind: ChargeKi
       ${rows.map(({ sledName }) => sledName)}::TEXT[],
       ${rows.map(({ pool }) => pool)}::TEXT[]
     ) AS w (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool)`);
+}
+
+/** Makes each prepared hold good for the instance's new generation, if that has the same needs. */
+export async function renewHolds(tx: Session, edited: readonly Instance[]): Promise<void> {
+  if (edited.length === 0) return;
+  await tx.run(sql`
+    UPDATE holds AS h SET generation = w.generation
+    FROM unnest(
+      ${edited.map(({ metadata }) => metadata.uid)}::UUID[],
+      ${edited.map(({ metadata }) => metadata.generation)}::INT8[],
+      ${edited.map(({ spec }) => needsDigest(spec))}::TEXT[]
+    ) AS w (id, generation, needs)
+    WHERE h.instance_id = w.id AND h.needs = w.needs`);
 }
 
 /** Deletes the instances' holds, and gives back all that they were charged. */

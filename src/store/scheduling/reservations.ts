@@ -5,7 +5,7 @@ import type { VmmConfig } from '../../api/vmm.js';
 import { isDoomed } from '../../lifecycle/instance/discards.js';
 import { startDigest } from '../../lifecycle/instance/edits.js';
 import { selectorDigest, vmmConfig } from '../../lifecycle/instance/fields.js';
-import { chargeOf } from '../../lifecycle/instance/hold.js';
+import { chargeOf, needsDigest } from '../../lifecycle/instance/hold.js';
 import type { InstanceRecord, VmmRecord } from '../../lifecycle/instance/record.js';
 import { targetConfig } from '../../lifecycle/instance/vmm-config.js';
 import { assume, check, type FailedCheck } from '../../placement/check.js';
@@ -134,7 +134,7 @@ function holdOf({ record, spec, vmmId, sled, config, memoryMiB }: Accepted): New
     sledId: sled.id,
     host: sled,
     guest: { cpus: config.cpus, memoryMiB: config.memoryMiB, reservedMiB: memoryMiB },
-    prepared: { generation: record.generation, config },
+    prepared: { generation: record.generation, needs: needsDigest(spec), config },
   };
   const doomed = record.disks.filter((disk) => isDoomed(spec, disk));
   return { ...hold, record, ...chargeOf(hold, record, doomed) };
