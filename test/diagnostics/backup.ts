@@ -7,6 +7,7 @@ const TABLES = [
   'pools',
   'instances',
   'vmms',
+  'holds',
   'disks',
   'subnets',
   'free_ranges',
