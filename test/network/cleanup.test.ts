@@ -2,9 +2,10 @@ import { execFileSync } from 'node:child_process';
 import { readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { eventually } from '../support/wait.js';
 import { udp4 } from './frames.js';
 import { addHostBridge, boot, contents, hosts, inside, links, nic, passes } from './rig.js';
-import { reaches, scratch, startAgent, station } from './rig.js';
+import { type Agent, reaches, scratch, startAgent, station } from './rig.js';
 
 /** A sled with things that are not ours. Each tool that its agent runs goes through a trap. */
 async function trappedSled() {
@@ -40,6 +41,8 @@ async function trappedSled() {
     commands: async () => (await readFile(log, 'utf8')).split('\n').filter(Boolean),
   };
 }
+
+const problemsOf = async (agent: Agent) => JSON.stringify((await agent.call('capacity')).problems);
 
 const PEERS = [{ vni: 7, addresses: ['192.0.2.2'] }];
 const NICS = [nic(station(1), 7), nic(station(2), 'br0')];
@@ -92,6 +95,73 @@ test('an attach that fails at any step leaves nothing', async () => {
     await expect(agent.call('attach', 'vmm', NICS)).rejects.toThrow('ended with 1');
     expect(await contents(sled)).toEqual(before);
   }
+});
+
+test.each([
+  [
+    'rules',
+    `case "$*" in *--file*) for file; do :; done; ! grep -q 192.0.2.66 "$file" || exit 1;; esac`,
+  ],
+  [
+    'flood list',
+    `case "$*" in *-batch*) batch=$(cat); case "$batch" in *192.0.2.66*) exit 1;; esac; echo "$batch" | bridge -force -batch -; exit;; esac`,
+  ],
+])(
+  "a fault in one segment's %s holds up no other segment, and cuts no guest off",
+  async (_part, trap) => {
+    const { sled, arm, start } = await trappedSled();
+    const agent = await start();
+    const [a, b] = [await boot(agent, station(1), 7), await boot(agent, station(2), 7)];
+    const c = await boot(agent, station(3), 8);
+    await arm(trap);
+    await agent.call('setPeers', [
+      { vni: 7, addresses: ['192.0.2.66'] },
+      { vni: 8, addresses: ['192.0.2.2'] },
+    ]);
+    expect(await inside(sled, 'bridge fdb show dev syvx-8')).toContain('192.0.2.2');
+    expect(await problemsOf(agent)).toMatch(/NetworkFault.*on sybr-7/);
+
+    const d = await boot(agent, station(4), 8);
+    await reaches(c, d);
+    await expect(agent.call('attach', 'late', [nic(station(5), 7)])).rejects.toThrow(
+      'ended with 1',
+    );
+    expect(await passes(udp4({ ...a, ipv4: '10.0.0.9' }, b, 'forged'), a, b)).toBe(false);
+    await agent.call('detach', d.vmmId);
+    expect(JSON.stringify(await contents(sled))).not.toContain(d.tap);
+
+    await arm('');
+    await eventually(async () => expect(await problemsOf(agent)).not.toContain('NetworkFault'));
+    expect(await inside(sled, 'bridge fdb show dev syvx-7')).toContain('192.0.2.66');
+  },
+);
+
+test('VMMs end, and the agent starts, while no network tool works', async () => {
+  const { sled, arm, before, start } = await trappedSled();
+  const first = await start();
+  await first.call('attach', 'one', NICS);
+  await first.call('attach', 'two', [nic(station(3), 8)]);
+  await arm('exit 1');
+  await first.call('detach', 'one');
+  await first.kill();
+  const agent = await start();
+  await agent.call('keepOnly', []);
+  expect(await problemsOf(agent)).toContain('NetworkFault');
+
+  await arm('');
+  await eventually(async () => expect(await problemsOf(agent)).not.toContain('NetworkFault'));
+  expect(await contents(sled)).toEqual(before);
+});
+
+test('a device that cannot be removed stays filtered, and blocks no launch', async () => {
+  const { sled, arm, start } = await trappedSled();
+  const agent = await start();
+  await agent.call('attach', 'one', [nic(station(1), 7)]);
+  await arm('case "$*" in *"delete dev syvx-7"*) exit 1;; esac');
+  await agent.call('detach', 'one');
+  expect((await contents(sled)).rules).toContain('syvx-7');
+  await agent.call('attach', 'two', [nic(station(2), 8)]);
+  expect((await contents(sled)).rules).toContain('syvx-7');
 });
 
 test('a sled without nftables says so, and has nothing to clear up', async () => {

@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { unlessMissing } from '../../util/files.js';
 import type { Account } from '../tool.js';
 import type { Link, Links } from './links.js';
-import { bridgeName, isOurs, vxlanName } from './names.js';
+import { bridgeName, bridgeOf, isOurs, vxlanName } from './names.js';
 import { hostBridge, privateMtu, type Segment, type Tunnel } from './segments.js';
 import type { StoredPort } from './state.js';
 import { query, runNetworkTool } from './tool.js';
@@ -69,7 +69,7 @@ export async function syncFloodLists(segments: readonly Segment[]): Promise<void
 /** The bridge is left to learn the guest's MAC: in a migration, two sleds have a tap for it. */
 export async function ensureTap(links: Links, port: StoredPort, account: Account): Promise<void> {
   const { tap, segment, mtu } = port;
-  const master = segment.kind === 'private' ? bridgeName(segment.vni) : segment.bridge;
+  const master = bridgeOf(port);
   const link = links.get(tap);
   if (isConnected(link, master)) return;
   const mac = segment.kind === 'private' ? HIGHEST_MAC : macFor(hostBridge(links, master), links);

@@ -45,7 +45,12 @@ export async function listChains(): Promise<Chain[]> {
  * The script goes through a file: from a pipe, nft might run the half that a dying agent had
  * written.
  */
-export async function applyTables(tables: Tables, existing: Chain[], file: string): Promise<void> {
+export async function applyTables(
+  tables: Tables,
+  existing: Chain[],
+  file: string,
+  { dryRun }: { dryRun: boolean },
+): Promise<void> {
   const lines = TABLE_FAMILIES.flatMap((family) => {
     const table = `${family} ${TABLE}`;
     const stale = existing.filter(
@@ -65,7 +70,7 @@ export async function applyTables(tables: Tables, existing: Chain[], file: strin
     ];
   });
   await writeFile(file, `${[...lines, READ_ONLY_OURS].join('\n')}\n`, { mode: 0o600 });
-  await runNetworkTool('nft', ['--file', file]);
+  await runNetworkTool('nft', [...(dryRun ? ['--check'] : []), '--file', file]);
 }
 
 export async function removeTables(): Promise<void> {

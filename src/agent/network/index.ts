@@ -30,7 +30,10 @@ export interface Network {
   vet(interfaces: VmmInterface[]): Promise<void>;
   /** A port for each interface, filtered before it is connected. A rejection leaves none. */
   attach(vmmId: string, interfaces: VmmInterface[]): Promise<Port[]>;
-  /** Removes the VMM's ports and rules, and any segment that is then unused. Safe to repeat. */
+  /**
+   * Removes the VMM's ports and rules, and any segment that is then unused. Safe to repeat. What the
+   * kernel refuses is left for later: a tap that no QEMU has open carries nothing.
+   */
   detach(vmmId: string): Promise<void>;
   /** After a restart: removes whatever belongs to none of these VMMs, and leaves theirs in use. */
   keepOnly(vmmIds: readonly string[]): Promise<void>;
@@ -56,7 +59,7 @@ export async function openNetwork(options: NetworkOptions): Promise<Network> {
   const pinned = VxlanPort.optional().parse(options.vxlanPort);
   const state = await State.open(join(options.stateDir, 'network'));
   const deps: NetworkDeps = {
-    ...{ state, account, log, firewall: new FirewallMonitor() },
+    ...{ state, account, log, firewall: new FirewallMonitor(), faults: [] },
     get tunnel() {
       // An operator of release 0.1.0 sends no port.
       const port = pinned ?? state.fleetPort ?? LEGACY_VXLAN_PORT;
@@ -70,7 +73,8 @@ export async function openNetwork(options: NetworkOptions): Promise<Network> {
     async capacity() {
       // Not awaited, so the result shows in the next report: a slow nft must not make the agent
       // look unreachable.
-      if (inTurn.activeCount === 0) void inTurn(() => checkFirewall(deps));
+      if (inTurn.activeCount === 0)
+        void inTurn(() => (deps.faults.length > 0 ? repair(deps) : checkFirewall(deps)));
       const { tunnel, tunnelError, firewall } = deps;
       return {
         bridges: await listBridges(),
@@ -78,6 +82,7 @@ export async function openNetwork(options: NetworkOptions): Promise<Network> {
         problems: [
           ...(tunnel && tunnelError ? [tunnelDown(tunnel, tunnelError)] : []),
           ...(tunnel ? portProblems(pinned, state.fleetPort) : []),
+          ...(deps.faults.length > 0 ? [networkFault(deps.faults)] : []),
           ...firewall.problems(),
         ],
       };
@@ -87,7 +92,11 @@ export async function openNetwork(options: NetworkOptions): Promise<Network> {
     },
     attach: async (vmmId, interfaces) =>
       interfaces.length === 0 ? [] : inTurn(() => attach(deps, vmmId, interfaces)),
-    detach: (vmmId) => inTurn(() => keep(deps, (id) => id !== vmmId)),
+    async detach(vmmId) {
+      // A guest without interfaces does not wait for the network's tools.
+      if (!state.ports?.some((port) => port.vmmId === vmmId)) return;
+      await inTurn(() => keep(deps, (id) => id !== vmmId));
+    },
     keepOnly: (vmmIds) => inTurn(() => keep(deps, (id) => vmmIds.includes(id))),
     storedPeers: () => state.peers,
     setPeers: (peers, fleetPort) =>
@@ -104,6 +113,13 @@ function tunnelDown({ address, port }: Tunnel, error: string): HostProblem {
     `The VXLAN tunnel from ${address}, UDP port ${port}, is down, so private subnets do not reach other sleds. ` +
     `If something else uses the port, stop it or give the operator another --vxlan-port. The error: ${error.slice(0, 500)}`;
   return { reason: 'TunnelDown', message };
+}
+
+function networkFault(faults: readonly string[]): HostProblem {
+  const message =
+    "A part of the guests' network cannot be brought up to date, so guests on it may fail to start, or " +
+    `miss their peers. The agent keeps trying. The errors: ${faults.join('; ').slice(0, 800)}`;
+  return { reason: 'NetworkFault', message };
 }
 
 /** Sleds on different ports cannot reach each other. */
@@ -169,5 +185,13 @@ async function keep(deps: NetworkDeps, isKept: (vmmId: string) => boolean): Prom
   const { state } = deps;
   if (!state.ports) return;
   await state.savePorts(state.ports.filter(({ vmmId }) => isKept(vmmId)));
-  await converge(deps);
+  await repair(deps);
+}
+
+/** It never rejects: a fault shows as a problem of the sled, and each report tries again. */
+async function repair(deps: NetworkDeps): Promise<void> {
+  const isKnown = deps.faults.length > 0;
+  await converge(deps).catch(() => undefined);
+  if (deps.faults.length > 0 && !isKnown)
+    deps.log.error({ faults: deps.faults }, 'cannot update the network');
 }

@@ -1,5 +1,6 @@
 // The names that are ours in a network namespace. Nothing under another name is ever changed.
 import { randomBytes } from 'node:crypto';
+import type { VmmNetwork } from '../../api/vmm.js';
 
 /** Of our nftables tables, one in the `bridge` family and one in `inet`. */
 export const TABLE = 'sledyard';
@@ -13,6 +14,16 @@ const SEGMENT_NAME = new RegExp(`^(${BRIDGE_PREFIX}|${VXLAN_PREFIX})[1-9][0-9]{0
 
 export function bridgeName(vni: number): string {
   return `${BRIDGE_PREFIX}${vni}`;
+}
+
+/** The bridge that an interface joins. It stands for the interface's segment. */
+export function bridgeOf({ segment }: Pick<VmmNetwork, 'segment'>): string {
+  return segment.kind === 'private' ? bridgeName(segment.vni) : segment.bridge;
+}
+
+/** Of a private segment's bridge or VXLAN device. */
+export function vniOf(device: string): number | undefined {
+  return SEGMENT_NAME.test(device) ? Number(device.split('-')[1]) : undefined;
 }
 
 export function vxlanName(vni: number): string {

@@ -168,7 +168,7 @@ export class QemuHypervisor implements Hypervisor {
     return vmm;
   }
 
-  /** Retries until the ports are gone, because the instance's next VMM will use the same MACs. */
+  /** Retries until the network has recorded that the ports are unwanted, or it would keep them for ever. */
   private async detach(id: string): Promise<void> {
     for (let failures = 1; ; failures++) {
       try {
