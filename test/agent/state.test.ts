@@ -3,7 +3,10 @@ import { appendFile, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { lockStateDir } from '../../src/agent/state/lock.js';
+import { STOPPED } from '../../src/agent/state/reports.js';
+import { MAX_TOMBSTONES } from '../../src/agent/state/tombstones.js';
 import { UserError } from '../../src/util/errors.js';
+import { timeOrderedUuid } from '../../src/util/uuid.js';
 import { endedAs, failureOf, type Rig, setUp, vmmConfig } from './fixtures.js';
 import { fillDiskAt } from './full-disk.js';
 
@@ -55,6 +58,28 @@ describe('the journal', () => {
     await rig.client.releaseVmm(rig.sled, id);
     await rig.agent.restart();
     expect((await linesOf(rig)).filter((line) => line.includes(id))).toHaveLength(1);
+  });
+
+  it('launches no id whose tombstone it has dropped, and keeps a VMM that is older still', async () => {
+    const rig = await setUp();
+    const { client, sled } = rig;
+    const elder = timeOrderedUuid(1);
+    await client.startVmm(sled, elder, vmmConfig());
+    const ids = Array.from({ length: MAX_TOMBSTONES + 1 }, (_, n) => timeOrderedUuid(1000 + n));
+    const tombstones = ids.map((id) => {
+      const report = { id, generation: 1, state: 'ended', exit: STOPPED };
+      return JSON.stringify({ type: 'released', sled: sled.name, report });
+    });
+    await restartWith(rig, (lines) => [...lines, ...tombstones]);
+    expect((await linesOf(rig)).join()).not.toContain(ids[0]);
+    await rig.agent.restart();
+
+    expect(await client.startVmm(sled, ids[0]!, vmmConfig())).toMatchObject(endedAs('StartFailed'));
+    expect((await rig.agent.sim.history()).map(({ vmm }) => vmm)).toEqual([elder]);
+    expect(await client.releaseVmm(sled, elder)).toEqual({ gone: false });
+    await rig.reaches(elder, 'ended');
+    expect(await client.releaseVmm(sled, elder)).toEqual({ gone: true });
+    expect(await rig.listed(elder)).toBeUndefined();
   });
 
   it("learns of a guest's shutdown that the last agent died before recording", async () => {

@@ -107,7 +107,8 @@ export class ServedSled {
       this.supervisor.stop(id);
       return { gone: false };
     }
-    if (!this.state.released.has(id)) this.table.unlist(id, ended(STOPPED));
+    if (this.state.vmms.has(id) || !this.state.released.get(id))
+      this.table.unlist(id, ended(STOPPED));
     return { gone: true };
   }
 

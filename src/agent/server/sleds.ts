@@ -24,6 +24,7 @@ export class Sleds implements ServedSleds {
       path: join(context.stateDir, 'agent.journal'),
       schema: StateEntry,
       fsync: driver.fsync,
+      log: context.log,
     });
     setMaxListeners(0, this.closing.signal);
   }

@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { VmmReport } from '../../api/vmm.js';
 import type { Journaled } from './journal.js';
+import { MAX_TOMBSTONES, Tombstones } from './tombstones.js';
 import { SledName, Token, InventoryVmm } from '../../agent-api/protocol.js';
 
 export const StateEntry = z.discriminatedUnion('type', [
@@ -19,8 +20,9 @@ export interface SledState {
   readonly fleetId: string;
   /** The VMMs that reports list. */
   readonly vmms: Map<string, InventoryVmm>;
-  /** The last report of each VMM that is no longer listed. These are tombstones, and are never removed. */
-  readonly released: Map<string, VmmReport>;
+  /** The last report of each VMM that is no longer listed. */
+  readonly released: Tombstones;
+  /** The newest only, oldest first. The VMMs that named the others have tombstones of their own. */
   readonly destroyedDisks: Set<string>;
 }
 
@@ -41,7 +43,7 @@ export class AgentState implements Journaled<StateEntry> {
           agentId: entry.agentId,
           fleetId: entry.fleetId,
           vmms: new Map(),
-          released: new Map(),
+          released: new Tombstones(),
           destroyedDisks: new Set(),
         });
         return;
@@ -54,11 +56,14 @@ export class AgentState implements Journaled<StateEntry> {
       case 'released': {
         const { vmms, released } = this.stateOf(entry.sled);
         vmms.delete(entry.report.id);
-        released.set(entry.report.id, entry.report);
+        released.add(entry.report);
         return;
       }
-      case 'disk-destroyed':
-        this.stateOf(entry.sled).destroyedDisks.add(entry.id);
+      case 'disk-destroyed': {
+        const { destroyedDisks } = this.stateOf(entry.sled);
+        const [oldest = ''] = destroyedDisks.add(entry.id);
+        if (destroyedDisks.size > MAX_TOMBSTONES) destroyedDisks.delete(oldest);
+      }
     }
   }
 

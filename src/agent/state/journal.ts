@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { dirname } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../util/errors.js';
+import type { Logger } from '../../util/log.js';
 
 const FORMAT = 'sledyard-journal';
 const VERSION = 1;
@@ -11,6 +12,8 @@ const Header = z.object({ format: z.literal(FORMAT), version: z.int() });
 
 const NEWLINE = 0x0a;
 const CHUNK_LENGTH = 1 << 20;
+/** The file is compacted when it has doubled and grown by this much more, so the cost for each entry is constant. */
+const SLACK_BYTES = 1 << 20;
 
 /** State that is wholly made by applying entries in order. */
 export interface Journaled<Entry> {
@@ -24,11 +27,15 @@ export interface JournalOptions<Entry> {
   readonly schema: z.ZodType<Entry>;
   /** Whether an entry must survive a loss of power, and not just the death of the process. */
   readonly fsync: boolean;
+  readonly log: Logger;
 }
 
 export class Journal<Entry> {
   private fd: number | undefined;
-  private size: number;
+  private size = 0;
+  private compactAt = 0;
+  /** Whether the file's name is sure to survive a loss of power. */
+  private isNameDurable = false;
 
   /** Replays the file into `state`, and compacts it. */
   constructor(
@@ -36,14 +43,13 @@ export class Journal<Entry> {
     private readonly options: JournalOptions<Entry>,
   ) {
     if (fs.existsSync(options.path)) replay(state, options);
-    replaceFile(options.path, state.snapshot());
-    this.fd = fs.openSync(options.path, 'r+');
-    this.size = fs.fstatSync(this.fd).size;
+    this.compact();
   }
 
   /** Writes `entry`, then applies it. If the write fails, this throws and nothing has changed. */
   commit(entry: Entry): void {
     if (this.fd === undefined) throw new Error('the journal is closed');
+    this.syncName();
     const line = Buffer.from(toLine(entry));
     try {
       for (let done = 0; done < line.length;) {
@@ -57,11 +63,47 @@ export class Journal<Entry> {
     }
     this.size += line.length;
     this.state.apply(entry);
+    if (this.size < this.compactAt) return;
+    try {
+      this.compact();
+    } catch (error) {
+      // The entry stands all the same.
+      this.compactAt = this.size + SLACK_BYTES;
+      this.options.log.warn({ err: error }, 'cannot compact the journal');
+    }
   }
 
   close(): void {
     if (this.fd !== undefined) fs.closeSync(this.fd);
     this.fd = undefined;
+  }
+
+  /** A crash at any point leaves either the old file or the new one, whole. */
+  private compact(): void {
+    const { path } = this.options;
+    const draft = `${path}.new`;
+    const fd = fs.openSync(draft, 'w', 0o600);
+    let size: number;
+    try {
+      size = writeAll(fd, this.state.snapshot());
+      fs.fsyncSync(fd);
+      fs.renameSync(draft, path);
+    } catch (error) {
+      fs.closeSync(fd);
+      fs.rmSync(draft, { force: true });
+      throw error;
+    }
+    // Nothing may fail between the rename and this, or later entries would go to a file with no name.
+    const old = this.fd;
+    [this.fd, this.size, this.isNameDurable] = [fd, size, false];
+    this.compactAt = 2 * size + SLACK_BYTES;
+    if (old !== undefined) fs.closeSync(old);
+    this.syncName();
+  }
+
+  private syncName(): void {
+    if (!this.isNameDurable) flush(dirname(this.options.path));
+    this.isNameDurable = true;
   }
 }
 
@@ -105,21 +147,17 @@ function* wholeLines(bytes: Buffer): Iterable<string> {
   }
 }
 
-/** A crash at any point leaves either the old file or the new one, whole. */
-function replaceFile(path: string, entries: Iterable<unknown>): void {
-  const draft = `${path}.new`;
+/** Writes a whole journal, and returns its size. */
+function writeAll(fd: number, entries: Iterable<unknown>): number {
   let chunk = toLine({ format: FORMAT, version: VERSION });
-  fs.writeFileSync(draft, '', { mode: 0o600 });
   for (const entry of entries) {
     chunk += toLine(entry);
     if (chunk.length < CHUNK_LENGTH) continue;
-    fs.appendFileSync(draft, chunk);
+    fs.writeFileSync(fd, chunk);
     chunk = '';
   }
-  fs.appendFileSync(draft, chunk);
-  flush(draft);
-  fs.renameSync(draft, path);
-  flush(dirname(path));
+  fs.writeFileSync(fd, chunk);
+  return fs.fstatSync(fd).size;
 }
 
 function flush(path: string): void {

@@ -66,6 +66,10 @@ export class ImageCache {
     return join(this.dir, digest);
   }
 
+  has(digest: string): boolean {
+    return this.sizes.has(digest);
+  }
+
   /** Keeps the image, cached yet or not, until `work` ends. */
   async pinned<T>(digest: string, work: () => Promise<T>): Promise<T> {
     const pin = { digest };

@@ -154,6 +154,7 @@ export class Images {
         if (!isOurs) return;
         throw new Error(`cannot fetch ${shown(url)}: ${messageOf(error)}`, { cause: error });
       });
+      for (const other of this.unproven) if (!this.cache.has(other)) this.unproven.delete(other);
       this.unproven.add(digest);
     }
   }

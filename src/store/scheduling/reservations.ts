@@ -17,6 +17,7 @@ import {
   type Snapshot,
 } from '../../placement/model.js';
 import { unique } from '../../util/collections.js';
+import { timeOrderedUuid } from '../../util/uuid.js';
 import { type Session, sql, storableJson } from '../db/sql.js';
 import { writeDisks } from '../disks/disks.js';
 import { bumpVersions, stillCurrent } from '../instances/records.js';
@@ -86,7 +87,7 @@ export async function reserve(
       ...reservation,
       sled,
       movedFrom,
-      vmmId: randomUUID(),
+      vmmId: timeOrderedUuid(),
       config: configOf(reservation, sled),
       memoryMiB: reservedMemoryMiB(sled, request),
       placedFor: { generation: record.generation, selector: selectorDigest(spec) },

@@ -7,12 +7,13 @@ import { addSimRoutes } from './routes.js';
 import { SimState, SimEntry } from './state.js';
 
 /** The driver that runs no guest: any number of sleds in one process, with faults on request. */
-export function openSimDriver({ stateDir }: DriverContext): Promise<Driver> {
+export function openSimDriver({ stateDir, log }: DriverContext): Promise<Driver> {
   const state = new SimState();
   const journal = new Journal(state, {
     path: join(stateDir, 'sim.journal'),
     schema: SimEntry,
     fsync: false,
+    log,
   });
 
   const hosts = new Map<string, SimHost>();

@@ -1,0 +1,13 @@
+// UUIDs of version 7 (RFC 9562), which sort by the time at which they were made.
+import { randomUUID } from 'node:crypto';
+
+const VERSION_7 = /^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$/;
+
+export function timeOrderedUuid(nowMs = Date.now()): string {
+  const time = nowMs.toString(16).padStart(12, '0');
+  return `${time.slice(0, 8)}-${time.slice(8)}-7${randomUUID().slice(15)}`;
+}
+
+export function isTimeOrdered(uuid: string): boolean {
+  return VERSION_7.test(uuid);
+}
