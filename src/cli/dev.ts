@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { ACCELERATOR_CHOICES } from '../agent/drivers/qemu/settings.js';
 import { BRIDGE_NAME } from '../api/vmm.js';
 import type { ExternalAccess } from '../dev/agents.js';
 import { DEFAULT_FLEET_DIR, FLEET_DRIVERS } from '../dev/fleet-dir.js';
@@ -12,6 +13,7 @@ interface DevFlags extends Omit<FleetOptions, 'userDir' | 'externalAccess' | 'op
   readonly bridge?: string;
   readonly imageSource?: string[];
   readonly imageCa?: string;
+  readonly accelerator?: string;
 }
 
 const PARENT_CHECK_MS = 500;
@@ -41,6 +43,11 @@ export function devCommand(): Command {
 
   command
     .optionsGroup('Options for real guests:')
+    .addOption(
+      new Option('--accelerator <name>', 'as for an agent; tcg forces emulation').choices(
+        ACCELERATOR_CHOICES,
+      ),
+    )
     .option(
       '--bridge <name>',
       'join the sleds with a bridge that any namespace may use',
@@ -94,11 +101,13 @@ async function runDev(flags: DevFlags, operatorArgs: readonly string[]): Promise
 }
 
 function externalAccessOf(flags: DevFlags, userDir: string): ExternalAccess {
-  const { driver, bridge, imageSource, imageCa } = flags;
+  const { driver, bridge, imageSource, imageCa, accelerator } = flags;
+  if (driver !== 'qemu' && accelerator) throw new UserError('--accelerator needs --driver qemu.');
   if (driver !== 'qemu' && (bridge ?? imageSource ?? imageCa) !== undefined) {
     throw new UserError('--bridge, --image-source and --image-ca need --driver qemu.');
   }
   return {
+    accelerator,
     bridge,
     imageSources: imageSource ?? [],
     imageCaFile: imageCa && resolve(userDir, imageCa),

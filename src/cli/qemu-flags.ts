@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { InvalidArgumentError, type Option } from 'commander';
 import { MACHINE_TYPE, QEMU } from '../agent/drivers/qemu/command-line.js';
 import { MACHINE_FAMILY } from '../agent/drivers/qemu/platform.js';
-import type { QemuSettings } from '../agent/drivers/qemu/settings.js';
+import { ACCELERATOR_CHOICES, type QemuSettings } from '../agent/drivers/qemu/settings.js';
 import { proxiesFrom } from '../agent/storage/proxy.js';
 import { parseMiB } from '../api/schema/quantity.js';
 import type { Logger } from '../util/log.js';
@@ -44,7 +44,7 @@ export function qemuFlags(): Option[] {
       'nobody',
     ),
     flag('--accelerator <name>', 'auto takes KVM where it works, and emulates otherwise')
-      .choices(['auto', 'kvm', 'tcg'])
+      .choices(ACCELERATOR_CHOICES)
       .default('auto'),
     flag('--qemu-program <program>', "QEMU's name on the PATH, or its absolute path")
       .argParser(parseProgram)

@@ -24,6 +24,8 @@ export interface ExternalAccess {
   readonly imageCaFile?: string;
   /** The name of a bridge to join the sleds with. */
   readonly bridge?: string;
+  /** The agents' `--accelerator`, which says whether they may use the machine's KVM. */
+  readonly accelerator?: string;
 }
 
 export interface AgentDeps {

@@ -37,7 +37,15 @@ export interface QemuSled {
 export async function createQemuSleds(
   supervisor: Supervisor,
   paths: FleetPaths,
-  { names, imageDirs, imageSources = [], imageCaFile, bridge, args = [] }: QemuSledsOptions,
+  {
+    names,
+    imageDirs,
+    imageSources = [],
+    imageCaFile,
+    bridge,
+    accelerator,
+    args = [],
+  }: QemuSledsOptions,
 ): Promise<QemuSled[]> {
   for (const dir of [paths.shared, ...names.map((name) => join(paths.sleds, name, 'pool'))]) {
     await mkdir(dir, { recursive: true, mode: 0o700 });
@@ -71,6 +79,7 @@ export async function createQemuSleds(
       `--migration-address=${namespace.ipv4}`,
       ...[...imageDirs.map(fileUrl), ...imageSources].map((each) => `--image-source=${each}`),
       ...(imageCaFile ? [`--image-ca=${imageCaFile}`] : []),
+      ...(accelerator ? [`--accelerator=${accelerator}`] : []),
       ...args,
     ];
     const options = { name, namespace, cwd: dir, args: flags, variables };

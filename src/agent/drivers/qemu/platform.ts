@@ -1,6 +1,6 @@
 // What this host can run, found by starting a trial QEMU as the unprivileged account: a /dev/kvm
 // may exist and still not work.
-import { execFile } from 'node:child_process';
+import { execFile, type ExecFileOptions } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { z } from 'zod';
@@ -16,6 +16,12 @@ import { bareEnvironment, qemuAs } from './spawn.js';
 
 const run = promisify(execFile);
 const TRIAL_TIMEOUT_MS = 120_000;
+/** The firmware needs well under a second. */
+const FIRMWARE_TIMEOUT_MS = 30_000;
+/** The firmware prints to the serial port, finds nothing to boot and resets, which ends QEMU. */
+const FIRMWARE_ONLY = '-machine graphics=off -serial stdio -boot reboot-timeout=0 -no-reboot'.split(
+  ' ',
+);
 const COMMANDS = ['qmp_capabilities', 'query-machines', 'query-cpu-definitions', 'quit'];
 /** Other families lack the devices that every guest is given. */
 export const MACHINE_FAMILY = /^pc-q35-[\w.-]{1,56}$/;
@@ -103,6 +109,7 @@ async function chooseAccelerator(
 
 async function examine(platform: Trial, account: Account): Promise<Abilities> {
   const replies = await trial(platform, account);
+  if (platform.accelerator === 'kvm') await runFirmware(platform, account);
   const machines = Machines.parse(replies.get('query-machines'))
     .map(({ name }) => name)
     .filter((name) => MACHINE_FAMILY.test(name));
@@ -139,14 +146,31 @@ function hasEveryFeature(platform: Trial, account: Account): Promise<boolean> {
   );
 }
 
+/** In some sandboxes and nested hosts KVM builds a machine, which then executes nothing. */
+async function runFirmware(platform: Trial, account: Account): Promise<void> {
+  const [command = '', ...args] = await qemuAs(account, platform.accelerator, platform.program);
+  const machine = bareMachine(platform).filter((arg) => arg !== '-S');
+  const failure = 'it builds a machine, but that did not run its firmware';
+  const { stdout } = await run(command, [...args, ...machine, ...FIRMWARE_ONLY], {
+    ...confined(),
+    timeout: FIRMWARE_TIMEOUT_MS,
+  }).catch((cause: unknown) => {
+    throw new Error(`${failure}: ${faultIn(cause)}`, { cause });
+  });
+  // A fault at the first instruction resets the machine too.
+  if (stdout === '') throw new Error(failure);
+}
+
+function confined(): Pick<ExecFileOptions, 'cwd' | 'env' | 'killSignal'> {
+  return { cwd: '/', env: bareEnvironment(), killSignal: 'SIGKILL' };
+}
+
 /** Starts a QEMU, and gives its reply to each command. */
 async function trial(platform: Trial, account: Account): Promise<Map<unknown, unknown>> {
   const [command = '', ...args] = await qemuAs(account, platform.accelerator, platform.program);
   const qemu = run(command, [...args, ...bareMachine(platform), '-qmp', 'stdio'], {
-    cwd: '/',
-    env: bareEnvironment(),
+    ...confined(),
     timeout: TRIAL_TIMEOUT_MS,
-    killSignal: 'SIGKILL',
   });
   const script = COMMANDS.map((id) => `${JSON.stringify({ execute: id, id })}\n`).join('');
   qemu.child.stdin?.on('error', () => undefined).write(script);

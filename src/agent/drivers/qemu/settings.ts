@@ -1,6 +1,7 @@
 import type { StorageOptions } from '../../storage/index.js';
 
 export type Accelerator = 'kvm' | 'tcg';
+export const ACCELERATOR_CHOICES = ['auto', 'kvm', 'tcg'] as const;
 
 export interface QemuSettings extends Pick<
   StorageOptions,
@@ -14,7 +15,7 @@ export interface QemuSettings extends Pick<
 > {
   /** A user's name, or `UID:GID`. */
   readonly user: string;
-  readonly accelerator: Accelerator | 'auto';
+  readonly accelerator: (typeof ACCELERATOR_CHOICES)[number];
   /** QEMU's name on the PATH, or its path. */
   readonly program?: string;
   readonly machineType?: string;
