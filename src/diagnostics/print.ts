@@ -3,7 +3,7 @@ import type { Instance } from '../api/instance/instance.js';
 import { count, timestamp } from '../api/schema/prose.js';
 import { formatMiB } from '../api/schema/quantity.js';
 import type { VmmReport } from '../api/vmm.js';
-import type { VmmRecord } from '../lifecycle/instance/record.js';
+import type { HoldRecord, VmmRecord } from '../lifecycle/instance/record.js';
 import type { NamedRecord } from '../store/recovery/audit.js';
 import { formatTable } from '../util/table.js';
 import { describeHome } from './checks/finding.js';
@@ -81,6 +81,7 @@ function* recordFields(record: NamedRecord): Fields {
   yield ['VMM', vmm ? describeVmm(vmm) : 'none'];
   if (incoming) yield ['Incoming VMM', describeVmm(incoming)];
   for (const retired of record.spent) yield ['Retired VMM', describeVmm(retired)];
+  if (record.hold) yield ['Hold', describeHold(record.hold)];
   for (const { subnet, mac, ipv4, ipv6 } of record.interfaces)
     yield ['Interface', [subnet, mac, ipv4, ipv6].filter(Boolean).join(', ')];
   for (const { id, name, sizeMiB, discarded, ...home } of record.disks) {
@@ -89,11 +90,21 @@ function* recordFields(record: NamedRecord): Fields {
   }
   yield ['Groups', record.groups.join(', ') || 'none'];
   yield ['Last exit', lastExit ? `${lastExit.reason} ${lastExit.message}` : 'none'];
+  if (record.failedMoves) yield ['Failed migration', record.failedMoves.cause];
   const last = lastRestart ? `, the last at ${timestamp(lastRestart)}` : '';
   yield ['Restarts', `${record.restarts}${last}`];
   const held =
     lock.holder && lock.expires && `held by ${lock.holder} until ${timestamp(lock.expires)}`;
   yield ['Updater lock', `${held ?? 'free'} (generation ${lock.generation})`];
+}
+
+function describeHold({ host, guest, space, prepared }: HoldRecord): string {
+  const disks = space.map(
+    ({ sizeMiB, ...place }) =>
+      `, ${formatMiB(sizeMiB)} in ${describeHome({ ...place, sled: host.name })}`,
+  );
+  const spec = prepared ? `, for generation ${prepared.generation}` : '';
+  return `${count(guest.cpus, 'CPU')} and ${formatMiB(guest.memoryMiB)} on ${host.name}${disks.join('')}${spec}`;
 }
 
 function describeVmm({ id, state, host, config, writtenOff }: VmmRecord): string {

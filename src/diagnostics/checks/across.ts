@@ -4,7 +4,7 @@ import { FAMILIES } from '../../api/schema/address.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { groupBy, keyBy, unique } from '../../util/collections.js';
-import { checkDisks, listLostDisks } from './disks.js';
+import { checkData, checkDisks, listLostDisks } from './disks.js';
 import {
   type ClusterView,
   type Evidence,
@@ -15,6 +15,7 @@ import {
 } from './evidence.js';
 import { breach, type Finding, nameOf, REPAIRABLE, warning } from './finding.js';
 import { checkQuotaRecords } from './limits.js';
+import { checkRestarts } from './restarts.js';
 
 export function checkAcross({ cluster, database, agents }: Evidence): Finding[] {
   const live = observedVmms(agents).filter(({ isLive }) => isLive);
@@ -30,6 +31,8 @@ export function checkAcross({ cluster, database, agents }: Evidence): Finding[] 
     ...checkVmms(live, audit),
     ...checkDisks(agents, audit),
     ...listLostDisks(agents, audit),
+    ...checkRestarts(audit),
+    ...(cluster.value ? checkData(cluster.value, agents, audit) : []),
     ...(cluster.value ? checkQuotaRecords(cluster.value.quotas, audit) : []),
     ...(cluster.value
       ? [...checkRecords(cluster.value, audit), ...checkOwners(cluster.value, audit)]

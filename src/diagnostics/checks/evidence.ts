@@ -163,3 +163,18 @@ export function observedDisks(agents: Inventories): ObservedDisk[] {
   );
   return [...keyBy(disks, ({ id }) => id).values()];
 }
+
+/** Whether an agent that has the disk's pool or store answered. Only then does its absence mean anything. */
+export function isInSight(
+  { sleds }: Audit,
+  agents: Inventories,
+  { shared, sled, pool }: { shared: boolean; sled: string; pool: string },
+): boolean {
+  return sleds.some(
+    ({ name, reported, pools }) =>
+      agents.get(name)?.value !== undefined &&
+      (shared
+        ? reported?.sharedStore === pool
+        : name === sled && pools.some((one) => one.name === pool && one.sizeMiB > 0)),
+  );
+}

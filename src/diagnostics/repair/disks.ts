@@ -1,13 +1,13 @@
 // The disks' part of a repair's plan.
 import { randomUUID } from 'node:crypto';
-import type { Instance } from '../../api/instance/instance.js';
+import type { Instance, InstanceStatus } from '../../api/instance/instance.js';
 import { parseMiB } from '../../api/schema/quantity.js';
 import { type InstanceRecord, isLost } from '../../lifecycle/instance/record.js';
 import { hasNoSled } from '../../store/recovery/audit.js';
 import type { FoundDisk, Rebuild } from '../../store/recovery/repair.js';
 import { UserError } from '../../util/errors.js';
-import { type ObservedDisk, observedDisks } from '../checks/evidence.js';
-import { nameOf } from '../checks/finding.js';
+import { isInSight, type ObservedDisk, observedDisks } from '../checks/evidence.js';
+import { describeHome, nameOf } from '../checks/finding.js';
 import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
 
 function homeOf(
@@ -19,82 +19,87 @@ function homeOf(
   return { sledId: (sleds.get(sled) ?? notYetRecorded(`sled ${sled}`)).id, sledName: sled };
 }
 
+type ListedDisk = NonNullable<InstanceStatus['disks']>[number];
+type Unowned = Omit<FoundDisk, 'instance' | 'state'>;
+
 /** The disks that the VMM has, and those that the status lists beside them. */
 export function attachDisks(
   fleet: Fleet,
-  { instance, seen, vmm }: Rebuild,
+  rebuild: Rebuild,
   observed: readonly ObservedDisk[],
 ): FoundDisk[] {
+  const { instance, seen, vmm } = rebuild;
   const { uid: id, namespace, name } = instance.metadata;
-  const owned = { instance: { id, namespace, name }, state: 'attached' } as const;
   const open =
-    vmm?.config.disks.map((disk) => ({
-      ...disk,
-      ...owned,
-      ...homeOf(fleet, disk, vmm.sled.name),
-    })) ?? [];
+    vmm?.config.disks.map((disk) => ({ ...disk, ...homeOf(fleet, disk, vmm.sled.name) })) ?? [];
+  const closed = (instance.status.disks ?? [])
+    .filter((disk) => !open.some((other) => other.name === disk.name))
+    .flatMap((listed) => closedDisk(fleet, rebuild, listed, observed) ?? []);
 
-  const closed = (instance.status.disks ?? []).filter(
-    (disk) => !open.some((other) => other.name === disk.name),
-  );
-  return [
-    ...open,
-    ...closed.flatMap(
-      ({ name, size, sled = '', sharedStore, pool = sharedStore ?? '' }): FoundDisk | [] => {
-        const found = observed.find(
-          (one) => one.name === name && one.pool === pool && (one.shared ?? one.sled === sled),
-        );
-        if (found) return { ...found, ...owned, ...homeOf(fleet, found, sled), mustExist: true };
-        const shared = sharedStore !== undefined;
-        if (wasNeverCreated(fleet, instance, { sled, sharedStore })) return [];
-        // The disk is out of reach or lost, and must not be recreated empty.
-        const id = seen?.disks.find(
-          (disk) => disk.name === name && disk.sled === sled && !disk.discarded,
-        )?.id;
-        const awaitsSled = isSilent(fleet, sled);
-        if (awaitsSled && id === undefined) outOfSight(instance, name, sled);
-        return {
-          ...owned,
-          id: id ?? randomUUID(),
-          name,
-          pool,
-          sizeMiB: parseMiB(size),
-          shared,
-          mustExist: true,
-          sledName: sled,
-          sledId: awaitsSled ? fleet.sleds.get(sled)?.id : undefined,
-        };
-      },
-    ),
-  ];
+  return [...open, ...closed].map((disk) => {
+    const known = seen?.disks.find((one) => one.id === disk.id);
+    return {
+      ...disk,
+      instance: { id, namespace, name },
+      state: 'attached',
+      // A disk that exists may hold data, whatever the config said before its guest ran.
+      mustExist:
+        [disk.mustExist, known?.used].includes(true) || observed.some((one) => one.id === disk.id),
+      // Nothing but the record tells whether an entry in spec.discardDisks is older than the disk.
+      discardable: known?.discardable ?? !instance.spec.discardDisks.includes(disk.name),
+      spared: known?.spared,
+      imageSum: known?.imageSum,
+    };
+  });
+}
+
+/** Gives nothing for a disk that no start has created. */
+function closedDisk(
+  fleet: Fleet,
+  { instance, seen }: Rebuild,
+  { name, size, sled = '', sharedStore, pool = sharedStore ?? '' }: ListedDisk,
+  observed: readonly ObservedDisk[],
+): Unowned | undefined {
+  const { audit, agents, sleds } = fleet;
+  const disk = { name, pool, sizeMiB: parseMiB(size), shared: sharedStore !== undefined };
+  // An earlier disk of the same name may still exist.
+  const candidates = observed
+    .filter((one) => one.name === name && one.pool === pool && (one.shared ?? one.sled === sled))
+    .filter(({ id }) => !audit.retainedDisks.some((retained) => retained.id === id));
+  const found = candidates.find(({ sizeMiB }) => sizeMiB === disk.sizeMiB) ?? candidates[0];
+  if (found) return { ...found, ...homeOf(fleet, found, sled) };
+
+  const known = seen?.disks.find((one) => one.name === name && one.sled === sled && !one.discarded);
+  const { status } = instance;
+  const isVisible = isInSight(audit, agents, { ...disk, sled });
+  if (isVisible && !known?.used && !hadGuest(status) && !status.lastExit) return undefined;
+
+  // The disk is missing or out of reach, and must not be recreated empty. Only a sled that nobody
+  // asked is expunged, and only its disks are recorded as lost.
+  const wasExpunged = !disk.shared && (!agents.has(sled) || (known !== undefined && isLost(known)));
+  if (!wasExpunged && !isVisible && !known) outOfSight(fleet, instance, { ...disk, sled });
+  return {
+    ...disk,
+    id: known?.id ?? randomUUID(),
+    mustExist: true,
+    sledName: sled,
+    sledId: wasExpunged ? undefined : sleds.get(sled)?.id,
+  };
 }
 
 /** To record the disk under another id would lose its data. */
-function outOfSight({ metadata }: Instance, disk: string, sled: string): never {
+function outOfSight(
+  fleet: Fleet,
+  { metadata }: Instance,
+  disk: { name: string; shared: boolean; sled: string; pool: string },
+): never {
+  const what = `disk ${disk.name} of ${nameOf('instance', metadata)}`;
   throw new UserError(
-    `Nothing was repaired: only the fenced sled ${sled} knows disk ${disk} of ${nameOf('instance', metadata)}. ` +
-      'Bring its agent back, or set its policy to Expunged if its host is off for good.',
-  );
-}
-
-/**
- * For a disk that no agent reports: whether its sled or store answered, and no start ever created
- * it.
- */
-function wasNeverCreated(
-  { agents, sleds }: Fleet,
-  { status }: Instance,
-  home: { sled: string; sharedStore?: string },
-): boolean {
-  const hasAnswered = [...agents.keys()]
-    .filter((name) => agents.get(name)?.value)
-    .some((name) =>
-      home.sharedStore === undefined
-        ? name === home.sled
-        : sleds.get(name)?.reported?.sharedStore === home.sharedStore,
-    );
-  return (
-    hasAnswered && !hadGuest(status) && (status.lastExit?.reason ?? 'StartFailed') === 'StartFailed'
+    isSilent(fleet, disk.sled)
+      ? `Nothing was repaired: only the fenced sled ${disk.sled} knows ${what}. ` +
+          'Bring its agent back, or set its policy to Expunged if its host is off for good.'
+      : `Nothing was repaired: ${what} is in ${describeHome(disk)}, which no agent offers now. ` +
+          'Bring that back, or delete the instance if it is gone for good.',
   );
 }
 
@@ -125,6 +130,6 @@ export function vanishedDisks(
   // A new Sled under an old name may be another host, so its word counts only for its own disks.
   const retained = audit.retainedDisks.filter((disk) => !hasNoSled(disk));
   return [...retained, ...obsolete.flatMap(({ disks }) => disks.filter((disk) => !isLost(disk)))]
-    .filter(({ id, sled }) => agents.get(sled)?.value !== undefined && !existing.has(id))
+    .filter((disk) => !disk.shared && isInSight(audit, agents, disk) && !existing.has(disk.id))
     .map(({ id }) => id);
 }

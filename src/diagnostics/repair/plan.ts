@@ -4,7 +4,7 @@
 // instances, restart times, a guest's shutdown. This is the one place where a status is believed,
 // and only on an administrator's command. Nothing that an object owns is stopped or destroyed.
 import { hardwareVersionOf } from '../../api/hardware.js';
-import type { Instance } from '../../api/instance/instance.js';
+import { type Instance, isOwnStatus } from '../../api/instance/instance.js';
 import { VmmExit, type VmmInterface } from '../../api/vmm.js';
 import { type InstanceRecord, vmmsOf } from '../../lifecycle/instance/record.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
@@ -19,6 +19,7 @@ import {
   observedVmms,
   reserves,
 } from '../checks/evidence.js';
+import { nameOf } from '../checks/finding.js';
 import type { Inventories } from '../sources.js';
 import { attachDisks, strayDisks, vanishedDisks } from './disks.js';
 import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
@@ -113,6 +114,8 @@ function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined)
   const vmm = currentCopy(copies);
   const sled = vmm && (fleet.sleds.get(vmm.sled) ?? notYetRecorded(`sled ${vmm.sled}`));
 
+  if (!vmm) requireSledOf(fleet, instance);
+
   const interfaces = vmm?.config.interfaces ?? interfacesInStatus(fleet, instance, seen);
   for (const { subnetId } of interfaces) {
     if (!fleet.audit.subnets.some(({ id }) => id === subnetId))
@@ -135,6 +138,17 @@ function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined)
   };
 }
 
+/** A Sled that was forced away was known only to the database, and its host may still run the guest. */
+function requireSledOf({ cluster, sleds }: Fleet, { metadata, status }: Instance): void {
+  const { sled } = status;
+  if (sled === undefined || sleds.has(sled)) return;
+  if (cluster.sleds.some((one) => one.metadata.name === sled)) return;
+  throw new UserError(
+    `Nothing was repaired: ${nameOf('instance', metadata)} last ran on sled ${sled}, which has no Sled. ` +
+      'Apply that Sled again, with the policy Expunged if its host is off for good.',
+  );
+}
+
 function lastExitOf({ status }: Instance, vmm: ObservedVmm | undefined): VmmExit | undefined {
   if (vmm || status.vmm === undefined) return VmmExit.safeParse(status.lastExit).data;
   return { reason: 'Crashed', message: `sled ${status.sled ?? ''} no longer has it` };
@@ -148,9 +162,12 @@ function awaitsStart({ status }: Instance): boolean {
 
 function interfacesInStatus(
   { cluster }: Fleet,
-  { metadata, status }: Instance,
+  instance: Instance,
   seen: InstanceRecord | undefined,
 ): VmmInterface[] {
+  // The addresses in a copied status are only a wish, and may be the original's.
+  if (!isOwnStatus(instance)) return [];
+  const { metadata, status } = instance;
   return (status.networkInterfaces ?? []).flatMap(({ subnet, mac, ipv4, ipv6 }) => {
     const subnetId =
       seen?.interfaces.find((held) => held.mac === mac)?.subnetId ??

@@ -126,7 +126,7 @@ function readiness(
 function inUse(instances: Occupants['instances']): ConditionState {
   return conditionFalse(
     SledReason.InUse,
-    `The sled is being deleted, but holds the VMM or the Local disks of ${count(instances.length, 'instance')}: ` +
+    `The sled is being deleted, but holds the VMM, the Local disks or the room for a restart of ${count(instances.length, 'instance')}: ` +
       `${listSome(instances.map(({ namespace, name }) => `${namespace}/${name}`))}. Drain the sled, and delete ` +
       'the instances with Local disks. If the host is off for good, set spec.policy to Expunged.',
   );

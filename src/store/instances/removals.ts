@@ -1,4 +1,4 @@
-import { type InstanceRecord, isLost } from '../../lifecycle/instance/record.js';
+import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { Id, type Session, sql, type Written } from '../db/sql.js';
 import { releaseDisks, retainDisks } from '../disks/disks.js';
 import { allocateAddresses } from '../networks/addresses.js';
@@ -41,7 +41,7 @@ export async function removeInstances(
     );
 
   const disks = removable.flatMap(({ record, disks: outcome }) =>
-    record.disks.map((disk) => ({ id: disk.id, keep: outcome === 'keep' && !isLost(disk) })),
+    record.disks.map((disk) => ({ id: disk.id, keep: outcome === 'keep' })),
   );
   await retainDisks(
     tx,

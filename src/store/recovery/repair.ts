@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { Instance } from '../../api/instance/instance.js';
 import type { VmmConfig, VmmDisk, VmmExit, VmmInterface, VmmReport } from '../../api/vmm.js';
-import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import type { DiskRecord, InstanceRecord } from '../../lifecycle/instance/record.js';
 import { inBatches } from '../../util/batch.js';
 import { type Session, sql, type Written } from '../db/sql.js';
 import { doctorHooks } from '../index.js';
@@ -29,7 +29,8 @@ export interface Rebuild {
   readonly report?: VmmReport;
 }
 
-export interface FoundDisk extends VmmDisk {
+export interface FoundDisk
+  extends VmmDisk, Pick<DiskRecord, 'discardable' | 'spared' | 'imageSum'> {
   readonly instance: VmmConfig['instance'];
   readonly state: 'attached' | 'kept';
   readonly sledName: string;
@@ -166,9 +167,9 @@ async function writeFoundDisks(tx: Session, disks: readonly FoundDisk[]): Promis
     ON CONFLICT (sled_id, name) DO NOTHING`);
   await tx.run(sql`
     INSERT INTO disks (id, instance_id, owner, name, state, size_mib, sled_id, sled_name, pool,
-      shared, used)
+      shared, used, discardable, spared, image_sum)
     SELECT w.id, w.instance_id, w.owner, w.name, w.state, w.size_mib, w.sled_id, w.sled_name, w.pool,
-      w.shared, w.used
+      w.shared, w.used, w.discardable, w.spared, w.image_sum
     FROM unnest(
       ${disks.map(({ id }) => id)}::UUID[],
       ${disks.map(({ instance, state }) => (state === 'kept' ? null : instance.id))}::UUID[],
@@ -180,8 +181,12 @@ async function writeFoundDisks(tx: Session, disks: readonly FoundDisk[]): Promis
       ${disks.map(({ sledName }) => sledName)}::TEXT[],
       ${disks.map(({ pool }) => pool)}::TEXT[],
       ${disks.map(({ shared = false }) => shared)}::BOOL[],
-      ${disks.map(({ mustExist = false }) => mustExist)}::BOOL[]
-    ) AS w (id, instance_id, owner, name, state, size_mib, sled_id, sled_name, pool, shared, used)
+      ${disks.map(({ mustExist = false }) => mustExist)}::BOOL[],
+      ${disks.map(({ discardable }) => discardable ?? null)}::BOOL[],
+      ${disks.map(({ spared = false }) => spared)}::BOOL[],
+      ${disks.map(({ imageSum }) => imageSum ?? null)}::TEXT[]
+    ) AS w (id, instance_id, owner, name, state, size_mib, sled_id, sled_name, pool, shared, used,
+      discardable, spared, image_sum)
     ON CONFLICT (id) DO UPDATE SET sled_id = excluded.sled_id, sled_name = excluded.sled_name
     WHERE disks.state = 'kept' AND disks.sled_id IS NULL AND disks.pool = excluded.pool`);
 }
