@@ -10,6 +10,7 @@ import { checkAcross, checkFleetId } from './checks/across.js';
 import { checkDatabase } from './checks/database.js';
 import { type ClusterView, type Evidence, gatherEvidence, targetsOf } from './checks/evidence.js';
 import { type Finding, nameOf } from './checks/finding.js';
+import type { Fleet } from './repair/fleet.js';
 import { type Copies, settleMigrations } from './repair/migrations.js';
 import { type Plan, planRepair } from './repair/plan.js';
 import { repairQuotas } from './repair/quotas.js';
@@ -89,25 +90,19 @@ export interface RepairOptions {
 export async function repair(sources: Sources, options: RepairOptions): Promise<string[]> {
   const settled = new Set<string>();
   for (let tries = 0; tries < REPAIR_ATTEMPTS; tries++) {
-    const { cluster, database, agents } = await gatherEvidence(sources);
-    if (!cluster.value || !database.value) {
-      throw new UserError(
-        `Nothing was repaired: that takes both the cluster and the database. ${cluster.error ?? database.error ?? ''}`,
-      );
-    }
-    const { fleetId } = cluster.value;
-    const audit = database.value;
+    const { cluster, audit, agents } = requireBoth(await gatherEvidence(sources));
+    const { fleetId } = cluster;
     const isRebuild = options.mayRebuild && audit.fleetId === undefined && fleetId !== undefined;
-    const mismatch = checkFleetId(cluster.value, audit);
+    const mismatch = checkFleetId(cluster, audit);
     if (mismatch && !isRebuild) throw new UserError(`Nothing was repaired. ${mismatch.message}`);
     const toDestroy = options.disksToDestroy.map((id) => retainedDisk(audit, id));
 
     const plan = isRebuild
-      ? await rebuildDatabase(sources, fleetId, cluster.value, agents)
-      : await apply(sources, planRepair(cluster.value, audit, agents));
+      ? await rebuildDatabase(sources, fleetId, cluster, agents)
+      : await apply(sources, planRepair(cluster, audit, agents));
     if (plan === 'stale') continue;
     if (plan.kind === 'migrating') {
-      await settle(sources, fleetId, targetsOf(cluster.value, audit), plan.migrations);
+      await settle(sources, fleetId, targetsOf(cluster, audit), plan.migrations);
       for (const { instance } of plan.migrations)
         settled.add(`Ended the migration of ${nameOf('instance', instance.metadata)}.`);
       continue;
@@ -123,6 +118,14 @@ export async function repair(sources: Sources, options: RepairOptions): Promise<
     return done;
   }
   throw new UserError('Nothing was repaired: the records kept changing meanwhile. Try again.');
+}
+
+function requireBoth({ cluster, database, agents }: Evidence): Omit<Fleet, 'sleds'> {
+  if (cluster.value && database.value)
+    return { cluster: cluster.value, audit: database.value, agents };
+  throw new UserError(
+    `Nothing was repaired: that takes both the cluster and the database. ${cluster.error ?? database.error ?? ''}`,
+  );
 }
 
 async function apply(sources: Sources, plan: Plan): Promise<Plan | 'stale'> {

@@ -73,11 +73,24 @@ function* objectFields({ metadata, spec, status }: Instance): Fields {
 }
 
 function* recordFields(record: NamedRecord): Fields {
-  const { intent, vmm, incoming, lock, lastExit, lastRestart } = record;
+  const { intent, lock, lastExit, lastRestart } = record;
   const isStartRequested = intent === 'run' && record.startRequested;
   yield ['UID', record.id];
   yield ['Version', `${record.version} (of generation ${record.generation})`];
   yield ['Intent', isStartRequested ? 'run, with a start requested' : intent];
+  yield* allocationFields(record);
+  yield ['Groups', record.groups.join(', ') || 'none'];
+  yield ['Last exit', lastExit ? `${lastExit.reason} ${lastExit.message}` : 'none'];
+  if (record.failedMoves) yield ['Failed migration', record.failedMoves.cause];
+  const last = lastRestart ? `, the last at ${timestamp(lastRestart)}` : '';
+  yield ['Restarts', `${record.restarts}${last}`];
+  const held =
+    lock.holder && lock.expires && `held by ${lock.holder} until ${timestamp(lock.expires)}`;
+  yield ['Updater lock', `${held ?? 'free'} (generation ${lock.generation})`];
+}
+
+function* allocationFields(record: NamedRecord): Fields {
+  const { vmm, incoming } = record;
   yield ['VMM', vmm ? describeVmm(vmm) : 'none'];
   if (incoming) yield ['Incoming VMM', describeVmm(incoming)];
   for (const retired of record.spent) yield ['Retired VMM', describeVmm(retired)];
@@ -88,14 +101,6 @@ function* recordFields(record: NamedRecord): Fields {
     const disk = `${name}, ${formatMiB(sizeMiB)} in ${describeHome(home)}, ${id}`;
     yield ['Disk', discarded ? `${disk}, discarded` : disk];
   }
-  yield ['Groups', record.groups.join(', ') || 'none'];
-  yield ['Last exit', lastExit ? `${lastExit.reason} ${lastExit.message}` : 'none'];
-  if (record.failedMoves) yield ['Failed migration', record.failedMoves.cause];
-  const last = lastRestart ? `, the last at ${timestamp(lastRestart)}` : '';
-  yield ['Restarts', `${record.restarts}${last}`];
-  const held =
-    lock.holder && lock.expires && `held by ${lock.holder} until ${timestamp(lock.expires)}`;
-  yield ['Updater lock', `${held ?? 'free'} (generation ${lock.generation})`];
 }
 
 function describeHold({ host, guest, space, prepared }: HoldRecord): string {

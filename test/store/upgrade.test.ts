@@ -45,7 +45,7 @@ async function upgrade(fixture: string) {
     const row = tables.sleds.find((text: string) => text.includes(id));
     const { config_generation: last = 0 } = JSON.parse(row);
     expect(await ours.store.sleds.desiredState(id, { vxlanPort: 4789 })).toMatchObject({
-      generation: last + 1,
+      generation: Number(last) + 1,
     });
     expect((await ours.sled(name)).version).toBe(version);
   }

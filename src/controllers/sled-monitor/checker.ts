@@ -160,12 +160,8 @@ export class SledChecker {
       findings.unknownVmms > 0 &&
       isComingBack(sled) &&
       (await abandonSecondCopies(this.deps, target, signal));
-    const isUnchanged =
-      !isReturning &&
-      !hasStrays &&
-      !sled.problem &&
-      pendingFenceRequests(sled).length === 0 &&
-      isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity]);
+    const isHeldBack = isReturning || hasStrays;
+    const isUnchanged = !isHeldBack && isAsRecorded(sled, report);
     await this.storeHealth(sled, isUnchanged, {
       kind: 'answered',
       agentId,
@@ -176,7 +172,7 @@ export class SledChecker {
     });
     this.metrics.completed();
     // Only a check lifts a fence, so a returning sled gets no poll, and is checked again soon.
-    return isBack && !isReturning && !hasStrays ? { target, cursor: report.cursor } : undefined;
+    return isBack && !isHeldBack ? { target, cursor: report.cursor } : undefined;
   }
 
   private async askForReport(
@@ -284,6 +280,14 @@ export class SledChecker {
     if (gone) await store.vmms.forgetAbandoned(id);
     return gone;
   }
+}
+
+function isAsRecorded(sled: SledRecord, { agentId, driver, capacity }: SledReport): boolean {
+  return (
+    !sled.problem &&
+    pendingFenceRequests(sled).length === 0 &&
+    isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity])
+  );
 }
 
 function failureKind(error: unknown): string {

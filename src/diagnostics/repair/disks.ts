@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Instance, InstanceStatus } from '../../api/instance/instance.js';
 import { parseMiB } from '../../api/schema/quantity.js';
-import { type InstanceRecord, isLost } from '../../lifecycle/instance/record.js';
+import { type DiskRecord, type InstanceRecord, isLost } from '../../lifecycle/instance/record.js';
 import { hasNoSled } from '../../store/recovery/audit.js';
 import type { FoundDisk, Rebuild } from '../../store/recovery/repair.js';
 import { UserError } from '../../util/errors.js';
@@ -20,6 +20,7 @@ function homeOf(
 }
 
 type ListedDisk = NonNullable<InstanceStatus['disks']>[number];
+type Listing = Pick<DiskRecord, 'name' | 'sled' | 'pool' | 'sizeMiB' | 'shared'>;
 type Unowned = Omit<FoundDisk, 'instance' | 'state'>;
 
 /** The disks that the VMM has, and those that the status lists beside them. */
@@ -56,28 +57,32 @@ export function attachDisks(
 /** Gives nothing for a disk that no start has created. */
 function closedDisk(
   fleet: Fleet,
-  { instance, seen }: Rebuild,
+  rebuild: Rebuild,
   { name, size, sled = '', sharedStore, pool = sharedStore ?? '' }: ListedDisk,
   observed: readonly ObservedDisk[],
 ): Unowned | undefined {
-  const { audit, agents, sleds } = fleet;
-  const disk = { name, pool, sizeMiB: parseMiB(size), shared: sharedStore !== undefined };
+  const sizeMiB = parseMiB(size);
   // An earlier disk of the same name may still exist.
   const candidates = observed
     .filter((one) => one.name === name && one.pool === pool && (one.shared ?? one.sled === sled))
-    .filter(({ id }) => !audit.retainedDisks.some((retained) => retained.id === id));
-  const found = candidates.find(({ sizeMiB }) => sizeMiB === disk.sizeMiB) ?? candidates[0];
+    .filter(({ id }) => !fleet.audit.retainedDisks.some((retained) => retained.id === id));
+  const found = candidates.find((one) => one.sizeMiB === sizeMiB) ?? candidates[0];
   if (found) return { ...found, ...homeOf(fleet, found, sled) };
+  const shared = sharedStore !== undefined;
+  return unseenDisk(fleet, rebuild, { name, sled, pool, sizeMiB, shared });
+}
 
+/** A disk that no agent reports is missing or out of reach, and must not be recreated empty. */
+function unseenDisk(fleet: Fleet, { instance, seen }: Rebuild, disk: Listing): Unowned | undefined {
+  const { audit, agents, sleds } = fleet;
+  const { name, sled } = disk;
   const known = seen?.disks.find((one) => one.name === name && one.sled === sled && !one.discarded);
-  const { status } = instance;
-  const isVisible = isInSight(audit, agents, { ...disk, sled });
-  if (isVisible && !known?.used && !hadGuest(status) && !status.lastExit) return undefined;
+  const isVisible = isInSight(audit, agents, disk);
+  if (isVisible && !mayHoldData(instance.status, known)) return undefined;
 
-  // The disk is missing or out of reach, and must not be recreated empty. Only a sled that nobody
-  // asked is expunged, and only its disks are recorded as lost.
+  // Every sled is asked, unless it was expunged.
   const wasExpunged = !disk.shared && (!agents.has(sled) || (known !== undefined && isLost(known)));
-  if (!wasExpunged && !isVisible && !known) outOfSight(fleet, instance, { ...disk, sled });
+  if (!wasExpunged && !isVisible && !known) outOfSight(fleet, instance, disk);
   return {
     ...disk,
     id: known?.id ?? randomUUID(),
@@ -87,12 +92,13 @@ function closedDisk(
   };
 }
 
+/** Even a failed start counts, since it may have failed because the disk is missing. */
+function mayHoldData(status: InstanceStatus, known: DiskRecord | undefined): boolean {
+  return known?.used === true || hadGuest(status) || status.lastExit !== undefined;
+}
+
 /** To record the disk under another id would lose its data. */
-function outOfSight(
-  fleet: Fleet,
-  { metadata }: Instance,
-  disk: { name: string; shared: boolean; sled: string; pool: string },
-): never {
+function outOfSight(fleet: Fleet, { metadata }: Instance, disk: Listing): never {
   const what = `disk ${disk.name} of ${nameOf('instance', metadata)}`;
   throw new UserError(
     isSilent(fleet, disk.sled)
