@@ -52,6 +52,14 @@ test('a deletion destroys disks, but not once they are retained', () => {
   expect(destroy(retained())).toEqual([10]);
 });
 
+test('a disk may be retained after its discard, and then needs a new one', () => {
+  const story = drop(withDisk());
+  story.rows.disks[0]!.state = 'discarded';
+  Object.assign(story.snapshot().rows.disks[0]!, { state: 'kept', instance_id: null });
+  expect(story.verdict()).toEqual([]);
+  expect(destroy(story)).toEqual([10]);
+});
+
 test('only a namesake may discard a retained disk, and only by its id', () => {
   expect(destroy(retained().ask('x', { discardDisks: ['id'] }))).toEqual([]);
   expect(destroy(retained().ask('y', { discardDisks: ['id'] }))).toEqual([10]);

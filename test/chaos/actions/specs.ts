@@ -77,6 +77,7 @@ export const MISTAKES = {
     disks: [{ ...(first ?? random.pick(DISKS)), size: '900Gi' }, ...rest],
   }),
   'a missing group': () => ({ affinityGroups: [MISSING] }),
+  'a missing subnet': () => ({ networkInterfaces: [{ subnet: MISSING }] }),
   'a missing Secret': () => ({ cloudInit: { secretRef: { ...SECRET, name: MISSING } } }),
 } satisfies Record<string, Edit>;
 

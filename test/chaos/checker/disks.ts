@@ -32,9 +32,11 @@ export class Disks {
       this.seen.set(id, { id, name, owner, sled_name, instance, born, ...fate });
     }
     for (const disk of this.seen.values()) {
-      const state = rows.get(disk.id)?.state ?? 'discarded';
+      const row = rows.get(disk.id);
+      const state = row?.state ?? 'discarded';
+      disk.isRetained ||= row !== undefined && row.instance_id !== disk.instance?.id;
       // A forced deletion retains even a disk that was discarded, if it has not been destroyed yet.
-      if (state === 'kept') Object.assign(disk, { isRetained: true, condemnedBy: Infinity });
+      if (state === 'kept') disk.condemnedBy = Infinity;
       if (state === 'discarded') disk.condemnedBy = Math.min(disk.condemnedBy, now.to);
     }
   }

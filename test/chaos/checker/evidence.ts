@@ -19,7 +19,7 @@ export interface Who {
 
 export const keyOf = ({ namespace, name }: Omit<Who, 'id'>) => `${namespace}/${name}`;
 
-/** No group and no Secret ever has this name. */
+/** No group, Secret or subnet ever has this name. */
 export const MISSING = 'missing';
 
 /** How fetching each of these fails, on every sled, except in the log's `imageLapses`. */
