@@ -120,7 +120,7 @@ export const GUARDS: Record<string, Guard> = {
     patches: [
       {
         file: 'controllers/instance/blockers.js',
-        from: 'deps.preparations.userDataOf(record)',
+        from: 'deps.preparations.userDataOf(record, spec.cloudInit)',
         to: '(record.vmm || $&)',
       },
       {

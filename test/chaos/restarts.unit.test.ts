@@ -37,11 +37,12 @@ describe('9: a restart is prepared first', () => {
     expect(stop(lapsed)).toEqual([]);
   });
 
-  test('a hold is given up only after an edit, or a change of its sled', () => {
+  test('a hold is given up only after an edit of what it secures, or a change of its sled', () => {
     const giveUp = (story: Story) => story.wait(1).dropHold('x').verdict();
     expect(giveUp(prepared())).toEqual([9]);
     expect(giveUp(prepared().editSled('b', { policy: 'Draining' }))).toEqual([9]);
     expect(giveUp(prepared().editSled('a', { policy: 'Draining' }))).toEqual([]);
+    expect(giveUp(prepared().restart('x', { priority: 1 }))).toEqual([9]);
     expect(giveUp(prepared().ask('x', { cpus: 2 }))).toEqual([]);
   });
 

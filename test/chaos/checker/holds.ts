@@ -1,6 +1,7 @@
 // What a hold must keep, and for how long: invariants 9 and 14, from snapshots and their journal.
+import { isDeepStrictEqual } from 'node:util';
 import { valueOf } from './addresses.js';
-import { type Breach, breach, type RunLog, type Spec, total } from './evidence.js';
+import { type Ask, type Breach, breach, type RunLog, type Spec, total } from './evidence.js';
 import { alongside } from './journal.js';
 import { byId, FAMILIES, type HoldRow, type Snapshot, type Tables } from './snapshot.js';
 
@@ -36,10 +37,16 @@ export class Holds {
       const hold = change.what === 'holds DELETE' ? this.prepared.get(change.row.id) : undefined;
       const instance = hold && byId([...instances, ...before.instances], hold.instance_id);
       if (!instance || hold.isDisturbed || this.log.isDeleted(instance.id, to)) return [];
-      if (this.log.asksOf(instance, hold.generation! + 1, change.at).length > 0) return [];
+      const needs = this.log.asksOf(instance, hold.generation!, change.at).map(needsOf);
+      if (needs.some((one) => !isDeepStrictEqual(one, needs[0]))) return [];
       return breach(9, `the restart of ${instance.name} lost its hold ${hold.id} for no reason`);
     });
   }
+}
+
+/** An edit that leaves this as it is must leave the hold too. */
+function needsOf({ spec }: Ask) {
+  return { ...spec, restartGeneration: 0, restartedAt: '', priority: 0, autoRestart: {} };
 }
 
 export function* judgeHolds(now: Tables, log: RunLog): Iterable<Breach> {
