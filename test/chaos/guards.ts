@@ -82,6 +82,7 @@ export const GUARDS: Record<string, Guard> = {
     protects: 'drain',
     patches: [
       { file: 'store/scheduling/reservations.js', from: '>= maxMigrations', to: '>= Infinity' },
+      { file: 'controllers/scheduler/pass.js', from: '>= maxMigrations', to: '>= Infinity' },
     ],
   },
   'old-marks-fence': {

@@ -36,7 +36,7 @@ function newQueue(options: Partial<SchedulingQueueOptions> = {}) {
   return {
     queue,
     counts,
-    async reconcile(instance: Instance, rest: Partial<PlacementRequest> = {}) {
+    reconcile: async (instance: Instance, rest: Partial<PlacementRequest> = {}) => {
       const { uid, name } = instance.metadata;
       names.set(uid, name);
       const placement = await queue.schedule({ ...(await ours.request(instance)), ...rest });
@@ -44,7 +44,7 @@ function newQueue(options: Partial<SchedulingQueueOptions> = {}) {
       return placement;
     },
     /** Who has been woken, by this review or since the last. */
-    async review() {
+    review: async () => {
       await queue.review();
       return woken.splice(0);
     },

@@ -48,18 +48,18 @@ export function schedulingController(deps: Deps): SchedulingQueue {
   changes.group.subscribe(() => queue.fleetChanged());
   changes.quota.subscribe((namespace) => queue.quotaChanged(namespace));
   changes.instanceRecord.subscribe(({ before, after }) => {
-    if (before && freesCapacity(before, after)) queue.fleetChanged();
+    if (before && (!after || freesCapacity(before, after))) queue.fleetChanged();
   });
   return queue;
 }
 
-function freesCapacity(before: InstanceRecord, after: InstanceRecord | undefined): boolean {
+function freesCapacity(before: InstanceRecord, after: InstanceRecord): boolean {
   const { vmm, incoming, groups, disks, hold } = before;
-  if (hold && hold.id !== after?.hold?.id) return true;
-  if (before.lostGuest && !after?.lostGuest) return true;
-  if (disks.length > (after?.disks.length ?? 0)) return true;
+  if (hold && hold.id !== after.hold?.id) return true;
+  if (before.lostGuest && !after.lostGuest) return true;
+  if (disks.length > after.disks.length) return true;
   if (vmmsOnlyIn(before, after).length > 0) return true;
   // The end of a migration frees a domain, and lets the source's next migration begin.
-  if (incoming && incoming.id !== after?.incoming?.id) return true;
-  return vmm !== undefined && !isDeepStrictEqual(groups.toSorted(), after?.groups.toSorted());
+  if (incoming && incoming.id !== after.incoming?.id) return true;
+  return vmm !== undefined && !isDeepStrictEqual(groups.toSorted(), after.groups.toSorted());
 }

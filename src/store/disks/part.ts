@@ -4,7 +4,7 @@ import { discardRetainedDisks, readRetainedDisks } from './retained.js';
 
 export const diskStore = storePart(({ read, write, transact }) => ({
   recordConsents: write(writeConsents),
-  discard: transact(discardDisks),
+  discard: transact(discardDisks, ({ namespace }) => namespace),
   release: transact(releaseDiscardedDisks),
   retained: read(readRetainedDisks),
   discardRetained: transact(discardRetainedDisks),
