@@ -97,6 +97,8 @@ function* allocationFields(record: NamedRecord): Fields {
   if (record.hold) yield ['Hold', describeHold(record.hold)];
   for (const { subnet, mac, ipv4, ipv6 } of record.interfaces)
     yield ['Interface', [subnet, mac, ipv4, ipv6].filter(Boolean).join(', ')];
+  for (const { subnet, mac, ipv4, ipv6 } of record.nextInterfaces ?? [])
+    yield ['Next interface', [subnet, mac, ipv4, ipv6].filter(Boolean).join(', ')];
   for (const { id, name, sizeMiB, discarded, ...home } of record.disks) {
     const disk = `${name}, ${formatMiB(sizeMiB)} in ${describeHome(home)}, ${id}`;
     yield ['Disk', discarded ? `${disk}, discarded` : disk];

@@ -6,7 +6,8 @@ import {
   parseRange,
   type Range,
 } from '../api/schema/address.js';
-import type { SubnetSpec } from '../api/subnet/subnet.js';
+import { conditionOf } from '../api/schema/conditions.js';
+import type { Subnet, SubnetSpec } from '../api/subnet/subnet.js';
 import type { VmmNetwork } from '../api/vmm.js';
 import { difference } from './free-ranges.js';
 
@@ -48,6 +49,17 @@ export function containsBlocks(after: SubnetSpec, before: SubnetSpec): boolean {
   return FAMILIES.every(
     (family) => difference(interiorOf(before, family), interiorOf(after, family)).length === 0,
   );
+}
+
+/** The Subnet without an edit of its blocks that the operator has refused, as its status tells. */
+export function withBlocksInForce(subnet: Subnet): Subnet {
+  const { spec, status } = subnet;
+  if (conditionOf(subnet, 'Ready')?.status !== 'False' || !(status.ipv4 ?? status.ipv6))
+    return subnet;
+  const [ipv4, ipv6] = FAMILIES.map(
+    (family) => status[family] && (status[family].block ?? spec[family]),
+  );
+  return { ...subnet, spec: { ...spec, ipv4, ipv6 } };
 }
 
 export function familiesOf(spec: SubnetSpec): Family[] {

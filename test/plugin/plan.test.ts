@@ -179,6 +179,46 @@ test('plan foresees missing, full and overlapping subnets, and addresses that ar
   ]);
 });
 
+test('plan agrees with the operator on swaps, a wider block and addresses that are set aside', async () => {
+  const here = await sandbox(16);
+  const on = (name: string, host?: number, spec = {}) =>
+    here.vm(name, {
+      networkInterfaces: [{ subnet: 'net', ipv4: host && `10.5.0.${host}` }],
+      ...spec,
+    });
+  const stopped = { runState: 'Stopped' };
+  const before = [on('s1', 5, stopped), on('s2', 6, stopped), on('r1', 7), on('r2', 8)];
+  await here.apply(
+    subnet('net', { ipv4: '10.5.0.0/28', reserved: ['10.5.0.9-10.5.0.14'] }),
+    ...before,
+  );
+  for (const { metadata } of before)
+    await here.reaches(metadata.name, { Ready: { status: 'True' } });
+
+  const edits = [
+    subnet('net', {
+      ipv4: '10.5.0.0/27',
+      reserved: ['10.5.0.9-10.5.0.14'],
+      fixedOnly: ['10.5.0.15'],
+    }),
+    ...[on('s1', 6), on('s2', 5), on('automatic')],
+    ...[on('r1', 8, { restartGeneration: 1 }), on('r2', 7, { restartGeneration: 1 })],
+  ];
+  const expected = { s1: '10.5.0.6', s2: '10.5.0.5', automatic: '10.5.0.16' };
+  const { instances } = await here.plan(edits);
+  expect(instances.map((one: any) => one.reason ?? one.networkInterfaces[0].ipv4)).toEqual([
+    ...Object.values(expected),
+    'AddressInUse',
+    'AddressInUse',
+  ]);
+
+  await here.apply(...edits);
+  for (const [name, ipv4] of Object.entries(expected))
+    await here.reaches(name, { state: 'Running', networkInterfaces: [{ ipv4 }] });
+  for (const name of ['r1', 'r2'])
+    await here.reaches(name, { state: 'Running', Ready: { reason: 'AddressInUse' } });
+});
+
 test('plan counts the overhead, the bridges and the Shared store that a sled reports', async () => {
   const here = await sandbox(4);
   expect((await here.get('sled', here.nameOf('a'))).status.vmmOverhead).toBe('0');

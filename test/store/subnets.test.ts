@@ -1,4 +1,7 @@
 import { expect, test } from 'vitest';
+import { withBlocksInForce } from '../../src/ipam/layout.js';
+import { conditionFalse } from '../../src/lifecycle/conditions.js';
+import { sql } from '../../src/store/db/sql.js';
 import { edited, subnetObject, useStores } from '../support/store.js';
 
 const { ours, theirs } = useStores();
@@ -92,6 +95,35 @@ test('a new subnet reads as many rows among 60 others as among 10, and finds the
   expect(costs[60]).toBe(costs[10]);
   const inside = await ours.addSubnet('inside', { ipv4: '10.77.3.0/24' });
   expect((await ours.subnet(inside)).overlap).toContain('of subnet net-77');
+});
+
+test('subnets that an earlier release recorded are found to overlap, however many there are', async () => {
+  for (let n = 0; n < 70; n++) await ours.addSubnet(`net-${n}`, { ipv4: `10.${n}.0.0/16` });
+  await ours.db.transaction((tx) =>
+    tx.run(sql`UPDATE subnets SET indexed_spec = '{}', overlap_scope = NULL, ipv4_last = NULL`),
+  );
+  const inside = await ours.addSubnet('inside', { ipv4: '10.69.3.0/24' });
+  expect((await ours.subnet(inside)).overlap).toContain('of subnet net-69');
+});
+
+test('a subnet that is recorded again from its status does not take the block that it was refused', async () => {
+  const widened = subnetObject('front', { ipv4: '10.0.0.0/16' });
+  const refused = {
+    type: 'Ready',
+    ...conditionFalse('Overlaps', ''),
+    observedGeneration: 1,
+    lastTransitionTime: '',
+  };
+  const ipv4 = { block: '10.0.0.0/24', total: '250', allocated: '0', available: '250' };
+  const status = { observedGeneration: 1, ipv4, conditions: [refused] };
+  await ours.store.subnets.admit(withBlocksInForce({ ...widened, status }));
+  const other = await ours.addSubnet('other', { ipv4: '10.0.1.0/24' });
+  await ours.store.subnets.admit(widened);
+  expect((await ours.subnet(other)).overlap).toBeUndefined();
+  expect(await ours.subnet(widened)).toMatchObject({
+    spec: { ipv4: '10.0.0.0/24' },
+    blockedBy: other.metadata.uid,
+  });
 });
 
 test('an edit touches as many rows in a full and fragmented subnet as in an empty one', async () => {

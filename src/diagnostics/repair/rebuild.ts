@@ -6,6 +6,7 @@ import { conditionOf } from '../../api/schema/conditions.js';
 import { SledReason } from '../../api/sled/reasons.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
+import { withBlocksInForce } from '../../ipam/layout.js';
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
 import { wantedSettings } from '../../lifecycle/sled/sled.js';
 import { readFleet } from '../../store/db/fleet.js';
@@ -127,5 +128,5 @@ async function recordSubnets(
   const inForce = subnets
     .filter(({ metadata, status }) => status.ipv4 ?? status.ipv6 ?? inUse.has(metadata.uid))
     .sort((a, b) => compareText(a.metadata.creationTimestamp, b.metadata.creationTimestamp));
-  for (const subnet of inForce) await store.subnets.admit(subnet);
+  for (const subnet of inForce) await store.subnets.admit(withBlocksInForce(subnet));
 }

@@ -11,7 +11,13 @@ import type { VmmInterface } from '../../api/vmm.js';
 import { type AddressRefusal, BlockAllocator, refuse } from '../../ipam/block-allocator.js';
 import { AddressDemand } from '../../ipam/demand.js';
 import { isSatisfied, outgoing } from '../../ipam/interfaces.js';
-import { familiesOf, networkOf, overlap, usableRanges } from '../../ipam/layout.js';
+import {
+  familiesOf,
+  networkOf,
+  overlap,
+  usableRanges,
+  withBlocksInForce,
+} from '../../ipam/layout.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { groupBy, keyBy } from '../../util/collections.js';
 import { keyOf, subnetKeyOf } from '../objects.js';
@@ -160,7 +166,9 @@ function openSubnets(
   );
   // Of two overlapping subnets the older is in force, and only it has counts in its status.
   const inForce = new Map(
-    [...cluster.subnets.live].map(([id, subnet]) => [id, withBlocksInForce(subnet)]),
+    [...cluster.subnets.live]
+      .filter(([, { status }]) => status.ipv4 ?? status.ipv6)
+      .map(([id, subnet]) => [id, withBlocksInForce(subnet)]),
   );
   const open = new Map<string, OpenSubnet>();
   for (const [id, subnet] of subnets) {
@@ -189,14 +197,6 @@ function openSubnets(
     open.set(id, { id, closed, allocators: Object.fromEntries(familiesOf(spec).map(allocatorOf)) });
   }
   return open;
-}
-
-function withBlocksInForce(subnet: Subnet): Subnet {
-  const [ipv4, ipv6] = FAMILIES.map((family) => {
-    const usage = subnet.status[family];
-    return usage && (usage.block ?? subnet.spec[family]);
-  });
-  return { ...subnet, spec: { ...subnet.spec, ipv4, ipv6 } };
 }
 
 /** An existing subnet's Ready condition still holds, unless it is about a block that is edited. */

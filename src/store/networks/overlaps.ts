@@ -6,11 +6,12 @@ import { z } from 'zod';
 import { type Family, parseRange } from '../../api/schema/address.js';
 import { type Subnet, SubnetSpec } from '../../api/subnet/subnet.js';
 import { overlap } from '../../ipam/layout.js';
-import { inBatches } from '../../util/batch.js';
 import { type Session, sql } from '../db/sql.js';
 
 /** How many of the subnets that a block overlaps are considered for the message. */
 const MAX_NEIGHBOURS = 8;
+/** With a small limit PostgreSQL uses the partial index, though it expects most rows to match. */
+const INDEXED_AT_ONCE = 32;
 
 export interface Conflict {
   readonly message: string;
@@ -79,11 +80,15 @@ function describe(namespace: string, blocks: readonly [string, string], other: N
  * with each write, so that it also covers the rows that an earlier release wrote.
  */
 async function indexBlocks(tx: Session): Promise<void> {
-  const outdated = await tx.rows(
-    Neighbour.pick({ id: true, namespace: true, spec: true }),
-    sql`SELECT id, namespace, spec FROM subnets WHERE spec <> indexed_spec`,
-  );
-  for (const batch of inBatches(outdated)) {
+  for (let isLast = false; !isLast;) {
+    const batch = await tx.rows(
+      Neighbour.pick({ id: true, namespace: true, spec: true }),
+      sql`
+      SELECT id, namespace, spec FROM subnets WHERE spec <> indexed_spec
+      ORDER BY namespace LIMIT ${INDEXED_AT_ONCE}::INT8`,
+    );
+    if (batch.length === 0) return;
+    isLast = batch.length < INDEXED_AT_ONCE;
     await tx.run(sql`
       UPDATE subnets AS s SET indexed_spec = coalesce(s.spec, s.indexed_spec),
         overlap_scope = w.scope_name, ipv4_last = w.ipv4_end, ipv6_last = w.ipv6_end
