@@ -6,7 +6,7 @@
 // instances to wait for the others, a swap would never end.
 import { FAMILIES } from '../api/schema/address.js';
 import type { VmmInterface } from '../api/vmm.js';
-import { type Attempt, attempt, type Subnets, type Wanted } from './attempt.js';
+import { type Attempt, attempt, release, type Subnets, type Wanted } from './attempt.js';
 import type { AddressRefusal, Undo } from './block-allocator.js';
 import {
   type AllocatedInterface,
@@ -122,13 +122,6 @@ function yieldIfInTheWay(request: AddressRequest, subnets: Subnets): Allocation 
 
 function revert(undo: readonly Undo[]): void {
   for (const step of undo.toReversed()) step();
-}
-
-function release(interfaces: readonly VmmInterface[], subnets: Subnets): void {
-  for (const one of interfaces) {
-    for (const family of FAMILIES)
-      if (one[family]) subnets.get(one.subnetId)?.allocators[family]?.release(one[family], []);
-  }
 }
 
 function retake(

@@ -10,6 +10,7 @@ import {
   pair,
   type Preference,
   type WantedInterface,
+  without,
 } from './interfaces.js';
 
 export interface OpenSubnet {
@@ -56,6 +57,34 @@ export function attempt(
   newMac: () => string,
   undo: Undo[],
 ): VmmInterface[] | AddressRefusal {
+  const drafts = draftsOf(request, subnets, newMac);
+  if (!Array.isArray(drafts)) return drafts;
+  const interfaces = drafts.map(({ result }) => result);
+
+  // Releasing first lets an address move between two interfaces of one instance.
+  release(without(request.held, interfaces), subnets, undo);
+  const refusal = fill(request, drafts, 'fixed', undo) ?? fill(request, drafts, 'automatic', undo);
+  if (refusal) return refusal;
+  if (request.isProvisional) for (const draft of drafts) followPreferences(draft, undo);
+  return interfaces;
+}
+
+export function release(
+  interfaces: readonly VmmInterface[],
+  subnets: Subnets,
+  undo: Undo[] = [],
+): void {
+  for (const one of interfaces) {
+    for (const family of FAMILIES)
+      if (one[family]) subnets.get(one.subnetId)?.allocators[family]?.release(one[family], undo);
+  }
+}
+
+function draftsOf(
+  request: Attempt,
+  subnets: Subnets,
+  newMac: () => string,
+): Draft[] | AddressRefusal {
   const pairs = pair(request.wanted, request.held);
   const unusedMac = (mac: string | undefined): string =>
     mac === undefined || request.held.some((one) => one.mac === mac) ? newMac() : mac;
@@ -68,21 +97,7 @@ export function attempt(
     const mac = held?.mac ?? unusedMac(wanted.preferred?.mac);
     drafts.push({ wanted, subnet, result: { subnetId: subnet.id, mac, ...kept(wanted, held) } });
   }
-  const interfaces = drafts.map(({ result }) => result);
-
-  // Releasing first lets an address move between two interfaces of one instance.
-  for (const held of request.held) {
-    const successor = interfaces.find(({ mac }) => mac === held.mac);
-    for (const family of FAMILIES) {
-      const address = held[family];
-      if (address && address !== successor?.[family])
-        subnets.get(held.subnetId)?.allocators[family]?.release(address, undo);
-    }
-  }
-  const refusal = fill(request, drafts, 'fixed', undo) ?? fill(request, drafts, 'automatic', undo);
-  if (refusal) return refusal;
-  if (request.isProvisional) for (const draft of drafts) followPreferences(draft, undo);
-  return interfaces;
+  return drafts;
 }
 
 function fill(

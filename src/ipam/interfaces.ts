@@ -3,7 +3,6 @@
 import type { InstanceSpec } from '../api/instance/instance.js';
 import { FAMILIES, type Family, formatAddress, parseAddress } from '../api/schema/address.js';
 import type { VmmInterface } from '../api/vmm.js';
-import { unique } from '../util/collections.js';
 import type { Addresses } from './demand.js';
 
 export type WantedInterface = InstanceSpec['networkInterfaces'][number];
@@ -166,5 +165,5 @@ export function widenedSubnets(
   const widened = held.filter((one) =>
     inUse.some((used) => used.mac === one.mac && differs(used, one)),
   );
-  return unique(widened.map(({ subnet }) => subnet));
+  return [...new Set(widened.map(({ subnet }) => subnet))];
 }

@@ -97,12 +97,23 @@ async function admitSubnet(tx: Session, subnet: Subnet): Promise<Written> {
   const { metadata, spec } = subnet;
   const [record] = await readSubnets(tx, [metadata.uid]);
   if (record && !acceptsGeneration(record, metadata.generation)) return 'stale';
-  const conflict = await findConflict(tx, subnet, record?.spec);
-  const inForce = conflict ? record?.spec : spec;
+  const before = record?.spec;
+  const conflict = await findConflict(tx, subnet, before);
+  const inForce = conflict ? before : spec;
   if (record?.generation === metadata.generation && isUnchanged(record, inForce, conflict))
     return 'stale';
 
   const vni = record?.vni ?? (await chooseVni(tx, metadata.uid));
+  await writeSubnet(tx, subnet, { inForce, conflict, vni });
+  if (!conflict) await adjustUsage(tx, metadata.uid, before, spec);
+  return 'written';
+}
+
+async function writeSubnet(
+  tx: Session,
+  { metadata, spec }: Subnet,
+  { inForce, conflict, vni }: { inForce?: SubnetSpec; conflict?: Conflict; vni: number },
+): Promise<void> {
   await tx.run(sql`
     INSERT INTO subnets
       (id, namespace, name, generation, spec, families, overlap, blocked_by, network, bridge, vni)
@@ -114,8 +125,6 @@ async function admitSubnet(tx: Session, subnet: Subnet): Promise<Written> {
     ON CONFLICT (id) DO UPDATE SET generation = excluded.generation, spec = excluded.spec,
       families = excluded.families, overlap = excluded.overlap, blocked_by = excluded.blocked_by,
       network = excluded.network`);
-  if (!conflict) await adjustUsage(tx, metadata.uid, record?.spec, spec);
-  return 'written';
 }
 
 function acceptsGeneration({ deleting, generation }: SubnetRecord, offered: number): boolean {
