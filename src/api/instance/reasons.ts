@@ -57,6 +57,7 @@ export const InstanceReason = z.enum([
   'DiskUnchanged',
   'ImageNotApplied',
   'UserDataNotApplied',
+  'UserDataSkipped',
   // Events only.
   'DisksDestroyed',
   'Migrated',

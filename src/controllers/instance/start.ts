@@ -81,6 +81,7 @@ export async function launch(
       ? current
       : (deps.preparations.userDataOf(record, spec.cloudInit) ?? current);
   if (userData.kind === 'wait') return userData;
+  await deps.userData.noteLaunch(record, userData);
   const request = { ...vmm.config, userData: userData.base64 };
   return command(scope, vmm, (target) => deps.agents.startVmm(target, vmm.id, request, signal));
 }

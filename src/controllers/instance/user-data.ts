@@ -3,6 +3,7 @@
 // Secrets are read, never watched, so the operator needs no right to list them. It remembers only
 // whether each instance's Secret was usable. One poller reads the unusable ones again, at a fixed
 // rate for the whole fleet, and wakes their waiters when the answer changes.
+import { setImmediate } from 'node:timers/promises';
 import type { CloudInit } from '../../api/instance/guest.js';
 import type { Instance } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
@@ -11,11 +12,14 @@ import type { KubeClient } from '../../kube/client/client.js';
 import { conditionFalse } from '../../lifecycle/conditions.js';
 import type { Blockers } from '../../lifecycle/instance/readiness.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import type { Store } from '../../store/index.js';
 import type { Logger } from '../../util/log.js';
 import { type Clock, sleep } from '../../util/time.js';
+import { limitInTurns } from '../../util/turns.js';
 import { Topic } from '../changes.js';
 import type { Informer } from '../runtime/informer.js';
 import { DONE, type Wait, wait } from '../runtime/result.js';
+import { whySkipped, withoutBom } from './cloud-init.js';
 import { type SecretRead, SecretReads } from './secret-reads.js';
 
 /** How long `check` trusts a Secret that was usable. */
@@ -55,6 +59,7 @@ interface Namespace {
 interface Deps {
   readonly client: KubeClient;
   readonly instances: Informer<Instance>;
+  readonly store: { readonly instances: Pick<Store['instances'], 'noteUserData'> };
   readonly clock: Clock;
   readonly log: Logger;
 }
@@ -63,6 +68,7 @@ export class UserDataReader {
   /** The wake-up key of an instance whose Secret has a new verdict. */
   readonly changed = new Topic<string>();
   private readonly namespaces = new Map<string, Namespace>();
+  private readonly inTurn = limitInTurns(1);
 
   constructor(private readonly deps: Deps) {}
 
@@ -86,7 +92,7 @@ export class UserDataReader {
     signal: AbortSignal,
   ): Promise<UserData | Wait<Blockers>> {
     const { userData, secretRef: ref } = cloudInit ?? {};
-    if (!ref) return { kind: 'read', base64: userData && Buffer.from(userData).toString('base64') };
+    if (!ref) return forLaunch(userData, 'utf8');
     const known = this.verdictOf(reader)?.problem;
     if (known !== undefined) return awaitSecret(reader.id, known);
 
@@ -95,7 +101,19 @@ export class UserDataReader {
     const { base64, problem } = valueOf(await reads.read(ref.name, signal), ref);
     const { id, generation } = reader;
     verdicts.set(id, this.renewed({ generation, ref, problem, since: this.now() }));
-    return problem === undefined ? { kind: 'read', base64 } : awaitSecret(id, problem);
+    return problem === undefined ? forLaunch(base64, 'base64') : awaitSecret(id, problem);
+  }
+
+  /** Records why cloud-init will skip the user data of this launch, or that it no longer will. */
+  async noteLaunch(record: InstanceRecord, { base64 }: UserData): Promise<void> {
+    // Parsing takes some milliseconds, so a burst of launches lets the event loop run between them.
+    const check = async (data: string): Promise<string | undefined> => {
+      await setImmediate();
+      return whySkipped(Buffer.from(data, 'base64'));
+    };
+    const warning = base64 ? await this.inTurn(record.namespace, () => check(base64)) : undefined;
+    if (warning !== record.userDataWarning)
+      await this.deps.store.instances.noteUserData({ id: record.id, warning });
   }
 
   /** Namespaces take turns, each with the Secret that is most overdue. */
@@ -171,6 +189,13 @@ export class UserDataReader {
   private now(): number {
     return this.deps.clock().getTime();
   }
+}
+
+function forLaunch(text: string | undefined, encoding: BufferEncoding): UserData {
+  return {
+    kind: 'read',
+    base64: text && withoutBom(Buffer.from(text, encoding)).toString('base64'),
+  };
 }
 
 function wakeUpKey(uid: string): string {

@@ -47,6 +47,9 @@ export async function restartWithHold(fixture: Fixture): Promise<void> {
   expectEqual('the room of a hold', sledRequestOf(edited.spec, record).own?.cpus, 3);
   await store.vmms.releaseHold({ record });
   expectEqual('a released hold', await charge(), [undefined, undefined, 0]);
+  await store.instances.noteUserData({ id: record.id, warning: 'A warning.' });
+  const { userDataWarning } = await fixture.record(instance);
+  expectEqual('a warning about user data', userDataWarning, 'A warning.');
   await discardRetained(fixture, instance);
 }
 

@@ -18,6 +18,7 @@ export function describeIgnored(
   const findings = [
     ...keptDisks(spec, record),
     ...diskEdits(spec, record),
+    ...skippedUserData(record),
     ...userDataEdit(spec, record),
   ];
   const [first] = findings;
@@ -63,6 +64,13 @@ function* diskEdits(spec: InstanceSpec, record: InstanceRecord): Generator<Condi
       );
     }
   }
+}
+
+/** Until a VMM is launched, the warning is that of the one before. */
+function skippedUserData({ vmm, userDataWarning }: InstanceRecord): ConditionState[] {
+  return vmm && vmm.state !== 'reserved' && userDataWarning !== undefined
+    ? [conditionTrue(InstanceReason.UserDataSkipped, userDataWarning)]
+    : [];
 }
 
 /** It is shown until the end of the first run with the new user data. */

@@ -153,6 +153,8 @@ export const InstanceRecord = z.object({
   startedSpec: z.object({ generation: z.number(), digest: z.string() }).optional(),
   failedStarts: FailedStarts.optional(),
   hold: HoldRecord.optional(),
+  /** Why cloud-init skips the user data of the last launch. */
+  userDataWarning: z.string().optional(),
   groups: z.array(z.string()).default([]),
   interfaces: z.array(InterfaceRecord).default([]),
   /** All of the next VMM's interfaces, if a restart holds other ones than the present VMM uses. */

@@ -274,6 +274,7 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // See `needsDigest`.
   sql`ALTER TABLE holds ADD COLUMN IF NOT EXISTS needs TEXT`,
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS user_data_warning TEXT`,
 ];
 
 /**

@@ -6,6 +6,7 @@ import { recordDeletions, recordIntents, rewindIntent } from './intents.js';
 import { giveUpLocks, takeLocks } from './locks.js';
 import { readRecords, readVersions } from './records.js';
 import { removeInstances } from './removals.js';
+import { noteUserData } from './user-data.js';
 
 export const instanceStore = storePart(({ read, write, writeAll, query, transact }) => {
   /** Identifies this process as the holder of updater locks. */
@@ -17,6 +18,7 @@ export const instanceStore = storePart(({ read, write, writeAll, query, transact
     recordDeletion: writeAll(recordDeletions),
     rewindIntent: transact(rewindIntent),
     allocateAddresses: write(allocateAddresses, ({ record }) => record.namespace),
+    noteUserData: write(noteUserData),
     lock: write((tx, ids: readonly string[]) => takeLocks(tx, ids, holder)),
     unlock: write(giveUpLocks),
     remove: write(removeInstances),
