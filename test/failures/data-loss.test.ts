@@ -1,5 +1,6 @@
 // Data is destroyed only by an act that names it now, and no guest silently starts without its own.
 import { describe, expect, it } from 'vitest';
+import { hasConsent } from '../../src/lifecycle/instance/discards.js';
 import { because, RUNNING, STOPPED } from '../e2e/site.js';
 import { subnet } from '../support/fleet.js';
 import { startOperator } from './operator.js';
@@ -95,6 +96,46 @@ describe('consent to discard a disk', () => {
     const { config } = (await fleet.sim.history()).find((entry) => entry.vmm === vmm)!;
     expect(config.disks[1]).toMatchObject({ name: 'data', mustExist: true });
     expect(destroyed).toEqual([]);
+  });
+});
+
+describe('consent that is left over', () => {
+  const kept = { ...STOPPED, disks: [data, root], ...ignored('DiskNotDiscarded') };
+
+  it('from a discard that was taken back destroys nothing', async () => {
+    const { destroyed } = await watchDestruction();
+    const scene = await newScene(fleet);
+    await scene.launch({ disks: [root, data] });
+    await scene.edit('vm', { disks: [root], discardDisks: ['data'] });
+    await scene.until('instance', 'vm', { Ready: { reason: 'RestartRequired' } });
+    await scene.edit('vm', { disks: [root, data] });
+    await scene.running('vm');
+
+    await scene.edit('vm', { disks: [root], runState: 'Stopped' });
+    await scene.until('instance', 'vm', kept);
+    expect(destroyed).toEqual([]);
+  });
+
+  it('in a spec that a restore of the cluster brings back does not count', async () => {
+    const operator = await startOperator(fleet);
+    const scene = await newScene(fleet);
+    await scene.launch({ disks: [root, data] });
+    await operator.idles();
+    const uid = await scene.uid('vm');
+    const [object, record] = [
+      operator.instances.cache.byUid(uid)!,
+      await operator.store.instances.read(uid),
+    ];
+    const spec = { ...object.spec, disks: object.spec.disks.slice(0, 1), discardDisks: ['data'] };
+    pause('before', operator.store.instances, 'recordIntent');
+
+    await operator.store.instances.rewindIntent(record!, { ...object, spec });
+
+    const { disks } = (await operator.store.instances.read(uid))!;
+    expect(disks.map((disk) => [disk.name, disk.spared, hasConsent(spec, disk)])).toEqual([
+      ['data', true, false],
+      ['root', false, false],
+    ]);
   });
 });
 

@@ -1,10 +1,10 @@
 // A restart secures all that the next start needs before it stops the guest, and keeps its room.
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { because, each, names, RUNNING, unplaced } from '../e2e/site.js';
-import { flatten, group } from '../support/fleet.js';
+import { flatten, group, subnet } from '../support/fleet.js';
 import { NEVER_MS, startOperator } from './operator.js';
-import { newScene, ROOT_DISK, type Scene, useFleet } from './scene.js';
-import { pause } from './staging.js';
+import { newScene, ON_NET, ROOT_DISK, type Scene, useFleet } from './scene.js';
+import { intercept, pause } from './staging.js';
 import { eventually } from './wait.js';
 
 const fleet = useFleet();
@@ -173,6 +173,18 @@ describe('a guest whose restart cannot be met returns as it was, and restarts on
     await scene.edit('vm', { cpus: 200, restartGeneration: 1 });
     await scene.until('instance', 'vm', waits('NoSledFits'));
     await scene.crash('vm');
+    await expectReturn(scene, ['started', 'Crashed', 'started']);
+  });
+
+  it('when there is room again, long after its host was lost', async () => {
+    const { scene } = await launch();
+    await scene.edit('vm', { cpus: 200, restartGeneration: 1 });
+    await scene.until('instance', 'vm', waits('NoSledFits'));
+    await scene.patch('sled', scene.sled, { spec: { policy: 'NoProvision' } });
+    await scene.until('sled', scene.sled, { Ready: { reason: 'NoProvision' } });
+    await scene.crash('vm');
+    await scene.until('instance', 'vm', unplaced('NoSledFits'));
+    await scene.patch('sled', scene.sled, { spec: { policy: 'InService' } });
     await expectReturn(scene, ['started', 'Crashed', 'started']);
   });
 
@@ -353,6 +365,29 @@ describe('a start that fails', () => {
     await fleet.sim.setFaults(scene.sled, { images: {} });
     await scene.until('instance', 'vm', { ...RUNNING, autoRestart: { count: 0 } });
   });
+});
+
+it('a guest on an overcommitted sled can restart at a size that fits', async () => {
+  const { scene } = await launch({ cpus: 4, ...ROOT_DISK });
+  await scene.patch('sled', scene.sled, { spec: { capacity: { cpus: 3 } } });
+  await scene.until('sled', scene.sled, { capacity: { cpus: 3 } });
+  await scene.edit('vm', { cpus: 2, restartGeneration: 1 });
+  await scene.until('instance', 'vm', { ...RUNNING, cpus: 2 });
+});
+
+it('a restart has the sled check the interfaces of the next start', async () => {
+  const { scene, operator } = await launch(ON_NET, subnet('net', { ipv4: '10.0.0.0/24' }));
+  const checked: unknown[] = [];
+  intercept(operator.agents, 'prepareVmm', (proceed, _target, _id, { interfaces }) => {
+    checked.push(...interfaces.map(({ ipv4 }) => ipv4));
+    return proceed();
+  });
+  await scene.edit('vm', {
+    networkInterfaces: [{ subnet: 'net', ipv4: '10.0.0.99' }],
+    restartGeneration: 1,
+  });
+  await scene.running('vm');
+  expect(new Set(checked)).toEqual(new Set(['10.0.0.99']));
 });
 
 it('a relabelled sled asks no restart of its guests', async () => {

@@ -186,7 +186,7 @@ const withConsent = (discardable?: boolean) => ({
 it.each<[string, Edit, boolean | undefined, boolean | undefined]>([
   ['an entry that is removed', {}, false, true],
   ['an entry that is added', { discardDisks: ['root'] }, true, undefined],
-  ['an old entry', DISCARD, false, undefined],
+  ['an old entry', DISCARD, false, false],
   ["an entry beside an earlier release's disk", { discardDisks: ['root'] }, undefined, false],
   ["an earlier release's pending discard", DISCARD, undefined, true],
 ])('whether a disk is discardable, given %s', (_, edit, before, change) => {

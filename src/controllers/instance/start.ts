@@ -12,7 +12,7 @@ import type { VmmRecord } from '../../lifecycle/instance/record.js';
 import { decideRestart } from '../../lifecycle/instance/restart.js';
 import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { isDeleting } from '../runtime/informer.js';
-import { DONE, REREAD, wait } from '../runtime/result.js';
+import { combine, DONE, REREAD, wait } from '../runtime/result.js';
 import type { Placement } from '../scheduler/scheduler.js';
 import type { RestartResult } from './auto-restart.js';
 import { checkStartBlockers } from './blockers.js';
@@ -20,14 +20,23 @@ import { canBeDestroyed } from './disks.js';
 import { awaitSledConfigs, command, type Scope, type StepResult, WakeUp } from './scope.js';
 
 export async function start(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
-  const { record, deps } = scope;
   const result = await tryStart(scope, spec);
-  // A guest that was lost while its restart waited returns, and the restart goes on waiting.
-  const wasLost =
-    record.hold !== undefined &&
-    !record.hold.prepared &&
-    decideRestart(spec, record, deps.settings.restart, deps.clock()).kind === 'due';
-  return releaseHoldIfBlocked(scope, wasLost ? await orAsItWas(scope, spec, result, true) : result);
+  return releaseHoldIfBlocked(scope, await orBringBack(scope, spec, result));
+}
+
+/** A guest that was lost while its restart waited returns, and the restart goes on waiting. */
+async function orBringBack(
+  scope: Scope,
+  spec: InstanceSpec,
+  result: StepResult,
+): Promise<StepResult> {
+  const { record, deps } = scope;
+  if (result.kind !== 'wait' || !record.lostGuest || preparedHold(record)) return result;
+  const now = deps.clock();
+  const decision = decideRestart(spec, record, deps.settings.restart, now);
+  if (decision.kind === 'cooling-down')
+    return combine(result, wait({ afterMs: decision.until.getTime() - now.getTime() }));
+  return decision.kind === 'due' ? orAsItWas(scope, spec, result, true) : result;
 }
 
 async function tryStart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {

@@ -29,7 +29,7 @@ export async function restartWithHold(fixture: Fixture): Promise<void> {
   const exit = { reason: 'StartFailed', message: '' } as const;
   const report = { id: vmm.id, generation: 1, state: 'ended', exit } as const;
   await store.vmms.recordObservation({ sled: 'b', report });
-  const disk = { id: old.id, discardable: false };
+  const disk = { id: old.id, discardable: false, dropped: true };
   await store.disks.recordConsents({ record: await fixture.record(instance), disks: [disk] });
   const failedStarts = { count: 1, time: SOME_TIME };
   const outcome = { keepsRoom: true, failedStarts, run: undefined };

@@ -17,16 +17,23 @@ export function isDoomed(spec: InstanceSpec, disk: DiskRecord): boolean {
   return disk.discarded || (!isWanted(spec, disk) && hasConsent(spec, disk));
 }
 
-/** The disks whose `discardable` the spec changes, with the new value. */
-export function changedConsents(
-  spec: InstanceSpec,
-  record: InstanceRecord,
-): { id: string; discardable: boolean }[] {
+export interface Consent {
+  readonly id: string;
+  readonly discardable: boolean;
+  readonly dropped: boolean;
+}
+
+/** What the spec changes in the disks' records. */
+export function changedConsents(spec: InstanceSpec, record: InstanceRecord): Consent[] {
   return attachedDisks(record).flatMap((disk) => {
-    // For a disk of an earlier release, an entry counts only if the disk has been dropped already.
+    const dropped = !isWanted(spec, disk);
+    // An entry is used up once its disk has been dropped, even if the disk then returns. For a disk
+    // of an earlier release, an entry counts only if the disk has been dropped already.
+    const hasReturned = disk.dropped === true && !dropped;
     const discardable =
-      !spec.discardDisks.includes(disk.name) || (disk.discardable ?? !isWanted(spec, disk));
-    return discardable === disk.discardable ? [] : { id: disk.id, discardable };
+      !spec.discardDisks.includes(disk.name) || (!hasReturned && (disk.discardable ?? dropped));
+    const isSame = discardable === disk.discardable && dropped === (disk.dropped ?? false);
+    return isSame ? [] : { id: disk.id, discardable, dropped };
   });
 }
 

@@ -29,7 +29,7 @@ function keptDisks(spec: InstanceSpec, record: InstanceRecord): ConditionState[]
   return undiscardedDisks(spec, record).map(({ name }) => {
     const [why, remedy] = spec.discardDisks.includes(name)
       ? [
-          'its entry in spec.discardDisks is older than the disk',
+          'its entry in spec.discardDisks is older than the disk, or than its return to the spec',
           'remove that entry, and add it again once this message has changed',
         ]
       : ['spec.discardDisks does not name it', 'add it to spec.discardDisks'];

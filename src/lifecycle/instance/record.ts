@@ -73,6 +73,8 @@ export const DiskRecord = z.object({
    * the entry is older than the disk. Absent until the operator has compared the two.
    */
   discardable: z.boolean().optional(),
+  /** The spec lacked the disk when the operator last compared the two. */
+  dropped: z.boolean().optional(),
   /** A restore of the cluster dropped the disk from the spec. */
   spared: z.boolean().optional(),
   /** The checksum of the image that it was filled from, or empty for a blank disk. */

@@ -246,6 +246,7 @@ export const MIGRATIONS: readonly Statement[] = [
     ADD COLUMN IF NOT EXISTS held BOOL,
     ADD COLUMN IF NOT EXISTS first_vmm UUID,
     ADD COLUMN IF NOT EXISTS discardable BOOL,
+    ADD COLUMN IF NOT EXISTS dropped BOOL,
     ADD COLUMN IF NOT EXISTS image_sum TEXT`,
   sql`CREATE INDEX IF NOT EXISTS disks_by_owner ON disks (owner)`,
   sql`ALTER TABLE vmms ADD COLUMN IF NOT EXISTS placed_for JSONB`,

@@ -1,4 +1,5 @@
 // The steps by which an edit destroys a disk: consent, the discard, and the release of its space.
+import type { Consent } from '../../lifecycle/instance/discards.js';
 import { chargeOf } from '../../lifecycle/instance/hold.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { type Session, sql, type Written } from '../db/sql.js';
@@ -9,17 +10,18 @@ import { releaseDisks } from './disks.js';
 
 export interface Consents {
   readonly record: InstanceRecord;
-  readonly disks: readonly { id: string; discardable: boolean }[];
+  readonly disks: readonly Consent[];
 }
 
 export async function writeConsents(tx: Session, writes: readonly Consents[]): Promise<Written[]> {
   const current = await stillCurrent(tx, writes);
   const disks = current.flatMap((write) => write.disks);
   await tx.run(sql`
-    UPDATE disks AS d SET discardable = w.is_discardable
+    UPDATE disks AS d SET discardable = w.is_discardable, dropped = w.is_dropped
     FROM unnest(
-      ${disks.map(({ id }) => id)}::UUID[], ${disks.map(({ discardable }) => discardable)}::BOOL[]
-    ) AS w (id, is_discardable)
+      ${disks.map(({ id }) => id)}::UUID[], ${disks.map(({ discardable }) => discardable)}::BOOL[],
+      ${disks.map(({ dropped }) => dropped)}::BOOL[]
+    ) AS w (id, is_discardable, is_dropped)
     WHERE d.id = w.id`);
   await bumpVersions(
     tx,
@@ -65,10 +67,6 @@ export async function releaseDiscardedDisks(
   const { hold, disks } = record;
   const doomed = disks.filter(({ discarded }) => discarded);
   await deleteHolds(tx, [record.id]);
-  await writeHolds(
-    tx,
-    [{ ...hold, record, space: chargeOf(hold, record, doomed).space }],
-    'transfer',
-  );
+  await writeHolds(tx, [{ ...hold, record, space: chargeOf(hold, record, doomed).space }]);
   return 'written';
 }

@@ -173,4 +173,8 @@ export async function rewindIntent(
   await tx.run(sql`
     UPDATE disks SET spared = true
     WHERE instance_id = ${record.id}::UUID AND NOT (name = ANY (${spec.disks.map(({ name }) => name)}::TEXT[]))`);
+  // The restored entries may be older than the disks that now have their names.
+  await tx.run(sql`
+    UPDATE disks SET discardable = false
+    WHERE instance_id = ${record.id}::UUID AND name = ANY (${spec.discardDisks}::TEXT[])`);
 }

@@ -74,7 +74,7 @@ export async function readRecords(
       'sledId', d.sled_id, 'held', d.held, 'disk', jsonb_build_object(
         'id', d.id, 'name', d.name, 'sizeMiB', d.size_mib, 'sled', d.sled_name, 'pool', d.pool,
         'discarded', d.state = 'discarded', 'shared', d.shared, 'used', d.used,
-        'discardable', d.discardable, 'spared', d.spared, 'imageSum', d.image_sum)))
+        'discardable', d.discardable, 'dropped', d.dropped, 'spared', d.spared, 'imageSum', d.image_sum)))
     FROM disks AS d WHERE d.instance_id = ANY (${ids}::UUID[])
     UNION ALL
     SELECT 'vmm', v.instance_id, jsonb_strip_nulls(jsonb_build_object(

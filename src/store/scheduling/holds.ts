@@ -6,7 +6,7 @@ import { type Charge, needsDigest } from '../../lifecycle/instance/hold.js';
 import type { HoldRecord, InstanceRecord } from '../../lifecycle/instance/record.js';
 import { type Session, sql, type Written } from '../db/sql.js';
 import { bumpVersions, stillCurrent } from '../instances/records.js';
-import { type ChargeKind, changePoolUse, changeSledUse, refund } from './usage.js';
+import { changePoolUse, changeSledUse, refund } from './usage.js';
 
 export interface NewHold extends Charge, Pick<HoldRecord, 'id' | 'sledId' | 'guest' | 'prepared'> {
   readonly record: Pick<InstanceRecord, 'id' | 'namespace' | 'name'>;
@@ -14,14 +14,11 @@ export interface NewHold extends Charge, Pick<HoldRecord, 'id' | 'sledId' | 'gue
   readonly host?: { readonly name: string };
 }
 
-export async function writeHolds(
-  tx: Session,
-  holds: readonly NewHold[],
-  kind: ChargeKind,
-): Promise<void> {
+/** Always a transfer: a hold for a smaller guest must be possible on a sled that is overcommitted. */
+export async function writeHolds(tx: Session, holds: readonly NewHold[]): Promise<void> {
   if (holds.length === 0) return;
   await Promise.all([
-    changeSledUse(tx, holds, kind),
+    changeSledUse(tx, holds, 'transfer'),
     tx.run(sql`
       INSERT INTO holds (instance_id, id, sled_id, guest_cpus, guest_memory_mib, needed_mib, cpus,
         memory_mib, generation, needs, config)
@@ -41,12 +38,12 @@ export async function writeHolds(
         ${holds.map(({ prepared }) => (prepared ? JSON.stringify(prepared.config) : null))}::TEXT[]
       ) AS w (instance_id, id, sled_id, guest_cpus, guest_memory_mib, needed_mib, cpus, memory_mib,
         generation, needs, config)`),
-    writeSpace(tx, holds, kind),
+    writeSpace(tx, holds),
   ]);
 }
 
 /** Held space is rows of `disks`, so that whatever counts disks' space counts it too. */
-async function writeSpace(tx: Session, holds: readonly NewHold[], kind: ChargeKind): Promise<void> {
+async function writeSpace(tx: Session, holds: readonly NewHold[]): Promise<void> {
   const rows = holds.flatMap(({ record, sledId, host, space }) =>
     space.map(({ pool, shared, sizeMiB }) => ({
       record,
@@ -59,7 +56,7 @@ async function writeSpace(tx: Session, holds: readonly NewHold[], kind: ChargeKi
     })),
   );
   if (rows.length === 0) return;
-  await changePoolUse(tx, rows, kind);
+  await changePoolUse(tx, rows, 'transfer');
   await tx.run(sql`
     INSERT INTO disks (id, instance_id, owner, name, size_mib, sled_id, sled_name, pool, shared, state, held)
     SELECT w.id, w.instance_id, w.owner, w.name, w.size_mib, w.sled_id, w.sled_name, w.pool,

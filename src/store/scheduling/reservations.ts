@@ -120,7 +120,7 @@ async function write(tx: Session, accepted: readonly Accepted[]): Promise<void> 
     ),
     writeVmms(tx, vmms),
     writeDisks(tx, starts),
-    writeHolds(tx, accepted.filter(isHold).map(holdOf), 'new'),
+    writeHolds(tx, accepted.filter(isHold).map(holdOf)),
     recordStarts(tx, starts),
     bumpVersions(
       tx,
@@ -164,7 +164,12 @@ function configOf(
   if (request.migration && record.vmm) return targetConfig(record.vmm);
   const placement = { pools: choice.pools, sharedStore: sled.sharedStore, newDiskId: randomUUID };
   return {
-    ...vmmConfig(spec, record, placement),
+    // A hold is for the next VMM, whose addresses are held beside those of the running one.
+    ...vmmConfig(
+      spec,
+      { ...record, interfaces: record.nextInterfaces ?? record.interfaces },
+      placement,
+    ),
     hardwareVersion: hardwareVersionOf(request),
   };
 }

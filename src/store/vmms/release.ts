@@ -110,5 +110,5 @@ async function keepRoom(tx: Session, released: readonly Released[]): Promise<voi
     },
   );
   await deleteHolds(tx, ids);
-  await writeHolds(tx, holds, 'transfer');
+  await writeHolds(tx, holds);
 }
