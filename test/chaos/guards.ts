@@ -12,7 +12,7 @@ export interface Guard {
 export const GUARDS: Record<string, Guard> = {
   'addresses-never-freed': {
     protects: 2,
-    patches: [{ file: 'ipam/attempt.js', from: '?.release(address, undo);', to: ';' }],
+    patches: [{ file: 'ipam/attempt.js', from: '?.release(one[family], undo);', to: ';' }],
   },
   'hard-groups-unchecked': {
     protects: 3,
