@@ -102,6 +102,22 @@ describe('a restart that cannot be met leaves the guest running', () => {
     await scene.running('vm');
   });
 
+  it('for a Secret that goes while an image is fetched, and gives back the room', async () => {
+    const { scene } = await launch();
+    const secret = secretOf(scene);
+    await secret.create();
+    await fleet.sim.setFaults(scene.sled, { images: { 'https://images.test/big': 'slow' } });
+    await scene.edit('vm', { ...secret.spec, ...kernel('big'), cpus: 4, restartGeneration: 1 });
+    await scene.until('instance', 'vm', waits('Restarting'));
+    await secret.remove();
+    await fleet.sim.setFaults(scene.sled, { images: {} });
+    await scene.until('instance', 'vm', waits('UserDataUnavailable'));
+    expect((await scene.reserved()).cpus).toBe(1);
+
+    await secret.create();
+    await scene.until('instance', 'vm', { ...RUNNING, cpus: 4 });
+  });
+
   it('for an image that is slow, or that the sled cannot get', async () => {
     const { scene } = await launch();
     const images = (fault: 'slow' | 'permanent') => ({ 'https://images.test/bad': fault });

@@ -12,7 +12,7 @@ import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { DONE, wait } from '../runtime/result.js';
 import { checkStartBlockers } from './blockers.js';
 import { askAgent, command, COMMAND_RETRY_MS, type Scope, type StepResult } from './scope.js';
-import { afterPlacement, releaseHold } from './start.js';
+import { afterPlacement, releaseHold, releaseHoldIfBlocked } from './start.js';
 
 export async function restart(
   scope: Scope,
@@ -22,7 +22,7 @@ export async function restart(
   const { deps, record, signal } = scope;
   if (vmm.host.problem !== undefined) return wait();
   const check = await checkStartBlockers(scope, spec);
-  if (check.kind !== 'done') return check;
+  if (check.kind !== 'done') return releaseHoldIfBlocked(scope, check);
 
   const hold = preparedHold(record);
   if (!hold)
@@ -33,7 +33,7 @@ export async function restart(
   if (launch.kind !== 'done') return launch;
 
   const userData = await deps.userData.read(record, spec.cloudInit, signal);
-  if (userData.kind === 'wait') return userData;
+  if (userData.kind === 'wait') return releaseHoldIfBlocked(scope, userData);
   deps.preparations.keepUserData(record, spec.cloudInit, userData);
   return command(scope, vmm, (target) => deps.agents.stopVmm(target, vmm.id, signal));
 }

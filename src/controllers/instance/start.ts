@@ -67,7 +67,7 @@ export async function releaseHold({ deps, record }: Scope): Promise<StepResult> 
 }
 
 /** An instance that waits for something else keeps no room from others. */
-async function releaseHoldIfBlocked(scope: Scope, result: StepResult): Promise<StepResult> {
+export async function releaseHoldIfBlocked(scope: Scope, result: StepResult): Promise<StepResult> {
   const { start, placement } = (result.kind === 'wait' ? result.blockers : undefined) ?? {};
   const blocker = start ?? placement;
   const mustGo =
