@@ -5,6 +5,7 @@ const SLOW = [
   '/test/package/',
   '/test/upgrade/',
   '/test/chaos/chaos.',
+  '/test/convergence/',
   '/test/guests/',
   '/test/bench/smoke.',
 ];
