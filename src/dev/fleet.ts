@@ -26,6 +26,7 @@ import { startPostgres } from './postgres.js';
 import { checkQemuHost, startQemuAgents } from './qemu/agents.js';
 import { OPERATOR_NAMESPACE, startOperator } from './servers.js';
 import { Supervisor } from './supervisor.js';
+import { installTenantRoles } from './tenant-roles.js';
 import { nextSteps } from './welcome.js';
 
 export interface FleetOptions {
@@ -166,6 +167,7 @@ async function startServers(
       print,
     }),
     installFinalizerPolicy(kubectl, supervisor.signal),
+    installTenantRoles(kubectl),
   ]);
   print('  The operator is up');
   await untilRestarted?.();

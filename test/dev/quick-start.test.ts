@@ -58,6 +58,36 @@ test('a new instance has its finalizer from the start, where Kubernetes can do t
   expect(created.metadata.finalizers).toEqual(hasStablePolicies() ? [FINALIZER] : undefined);
 });
 
+async function expectTenantRoles({ kubectl }: Pick<typeof fleet, 'kubectl'>) {
+  await kubectl(['create', 'namespace', 'team']);
+  const roles = ['view', 'edit', 'admin'];
+  for (const role of roles)
+    await kubectl([
+      '-n=team',
+      'create',
+      'rolebinding',
+      role,
+      `--clusterrole=${role}`,
+      `--user=${role}`,
+    ]);
+  const whoMay = async (...action: string[]) => {
+    const ask = (role: string) =>
+      kubectl(['-n=team', `--as=${role}`, 'auth', 'can-i', ...action]).then(
+        () => [role],
+        () => [],
+      );
+    return (await Promise.all(roles.map(ask))).flat();
+  };
+  await eventually(async () => expect(await whoMay('list', 'instancequotas')).toEqual(roles));
+  expect(await whoMay('create', 'instances')).toEqual(['edit', 'admin']);
+  expect(await whoMay('create', 'secrets')).toEqual(['edit', 'admin']);
+  expect(await whoMay('patch', 'instancequotas')).toEqual([]);
+  expect(await whoMay('list', 'sleds')).toEqual([]);
+}
+
+test("binding a built-in role in a namespace gives the chart's rights", () =>
+  expectTenantRoles(fleet));
+
 test('the folder records its Kubernetes version, which its log tells too', async () => {
   const { serverVersion } = JSON.parse(await fleet.kubectl(['version', '--output=json']));
   const state = await openState(fleetPaths(dir), 'sim');
@@ -135,6 +165,7 @@ test('an empty fleet runs beside it, on a given database and with no controller 
   expect(other.info.databaseUrl).toBe(databaseUrl);
   expect(await readdir(otherDir)).not.toContain('postgres');
   expect(await other.kubectl(['get', 'sledyard', '-A', '-o', 'name'])).toBe('');
+  await expectTenantRoles(other);
   expect(await other.dev.kill('SIGTERM')).toBe(0);
   expect((await statusOf('db-0')).state).toBe('Running');
 });
