@@ -1,9 +1,11 @@
 // Small questions about objects, which several commands ask.
 import type { Instance } from '../api/instance/instance.js';
+import { InstanceReason } from '../api/instance/reasons.js';
 import { conditionOf } from '../api/schema/conditions.js';
 import { parseMiB } from '../api/schema/quantity.js';
 import type { Sled } from '../api/sled/sled.js';
 import type { ObjectName } from '../kube/client/resource.js';
+import { RESTART_WAITS } from '../lifecycle/instance/readiness.js';
 import type { SledLoad } from '../placement/model.js';
 
 export function keyOf({ metadata }: { readonly metadata: ObjectName }): string {
@@ -18,6 +20,12 @@ export function subnetKeyOf({ metadata }: Instance, name: string): string {
 /** A guest keeps running while it migrates. */
 export function isRunning({ status }: Instance): boolean {
   return status.state === 'Running' || status.state === 'Migrating';
+}
+
+/** A restart has been asked for, and the old guest runs on until its next start has all that it needs. */
+export function awaitsRestart(instance: Instance): boolean {
+  const { reason, message = '' } = conditionOf(instance, 'Ready') ?? {};
+  return reason === InstanceReason.Restarting || message.includes(RESTART_WAITS);
 }
 
 export function isFenced(sled: Sled): boolean {

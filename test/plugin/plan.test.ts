@@ -157,6 +157,28 @@ test('a restart gets its own capacity back, but stays tied to its Local disks', 
   expect((await here.plan([db({ cpus: 3 })])).instances).toMatchObject([{ outcome: 'Stopped' }]);
 });
 
+test('a restart that cannot be met keeps its room, and happens once its spec is corrected', async () => {
+  const here = await sandbox(4);
+  await here.apply(here.vm('db', { cpus: 3 }));
+  await here.holds('a', 3);
+  const { vmm } = await here.reaches('db', { state: 'Running' });
+
+  const typo = here.vm('db', { cpus: 40, restartedAt: 'now' });
+  expect((await here.plan([typo, here.vm('new', { cpus: 2 })])).instances).toMatchObject([
+    { outcome: 'Blocked', reason: 'NoSledFits', runsOn: here.nameOf('a') },
+    { outcome: 'Blocked' },
+  ]);
+  await here.apply(typo);
+  await here.reaches('db', { vmm, state: 'Running', Ready: { reason: 'NoSledFits' } });
+  const late = await plugin.run(['-n', here.namespace, 'restart', 'db', '--timeout=3s']);
+  expect(late).toMatchObject({ code: 1, err: expect.stringContaining('the request stands') });
+
+  const corrected = here.vm('db', { cpus: 4 });
+  expect((await here.plan([corrected])).instances).toMatchObject([{ outcome: 'Restarts' }]);
+  await here.apply(corrected);
+  await here.reaches('db', { cpus: 4, Ready: { status: 'True' } });
+});
+
 test('plan foresees missing, full and overlapping subnets, and addresses that are taken', async () => {
   const here = await sandbox(16);
   const on = (name: string, nic: object) => here.vm(name, { networkInterfaces: [nic] });

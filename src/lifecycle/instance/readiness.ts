@@ -57,6 +57,9 @@ const EXITS: Readonly<Record<string, string>> = {
   Stopped: 'The VMM was stopped',
 };
 
+/** The plugin tells by these words that a restart has been asked for. */
+export const RESTART_WAITS = 'The restart waits';
+
 const START_BY_HAND = 'Change spec.restartGeneration to start it now.';
 
 export function stateOf({ record }: Situation): InstanceState {
@@ -132,7 +135,7 @@ function whileRunning(situation: Situation, vmm: VmmRecord): ConditionState {
   }
   if (blockers.addresses) {
     const { reason, message } = blockers.addresses;
-    const restart = record.startRequested ? ' The restart waits for the new addresses.' : '';
+    const restart = record.startRequested ? ` ${RESTART_WAITS} for the new addresses.` : '';
     return conditionFalse(
       reason,
       `${message} The guest keeps running with its current addresses.${restart}`,
@@ -158,7 +161,7 @@ function whileRestartWaits({ blockers }: Situation): ConditionState {
   if (blocker)
     return conditionFalse(
       blocker.reason,
-      `The restart waits, and the guest keeps running. ${blocker.message}`,
+      `${RESTART_WAITS}, and the guest keeps running. ${blocker.message}`,
     );
   const step = blockers.agent ?? blockers.preparation;
   return conditionFalse(

@@ -3,10 +3,10 @@ import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { conditionOf } from '../../api/schema/conditions.js';
 import type { Snapshot } from '../../placement/model.js';
-import { isRunning } from '../objects.js';
+import { awaitsRestart, isRunning } from '../objects.js';
 
 export type PlannedAction =
-  /** `restart` releases the current reservation before it asks for a new one. */
+  /** `restart` keeps the current reservation unless it can have a new one. */
   | { readonly kind: 'start' | 'restart' | 'stop' | 'stay' }
   | { readonly kind: 'stay-down'; readonly reason: string; readonly message: string };
 
@@ -24,7 +24,7 @@ export function actionFor(
 
   const sled = snapshot.sleds.find(({ name }) => name === live.status.sled);
   const startAgain: PlannedAction = { kind: sled ? 'restart' : 'start' };
-  if (asksForStart(next.spec, live.spec)) return startAgain;
+  if (asksForStart(next.spec, live.spec) || awaitsRestart(live)) return startAgain;
   if (live.status.state === 'Failed' || sled?.policy === 'Expunged')
     return restartsAutomatically(next, live)
       ? startAgain

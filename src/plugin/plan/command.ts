@@ -81,6 +81,8 @@ function summaryOf(forecast: Forecast): string {
     case 'Stopped':
       return 'stopped';
     case 'Blocked':
-      return `would not start (${forecast.reason})`;
+      return forecast.runsOn
+        ? `keeps running on ${forecast.runsOn}, and its restart waits (${forecast.reason})`
+        : `would not start (${forecast.reason})`;
   }
 }

@@ -3,6 +3,7 @@
 // The operator places what it can at once, while the guests that it must stop are still stopping.
 // So there are two rounds. The first places the instances that have no reservation. The second,
 // with the capacity that the manifest frees, places those that restart and those that did not fit.
+// A restart counts its own room as free, and gives that up only if it fits.
 import type { Instance } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { conditionOf } from '../../api/schema/conditions.js';
@@ -13,13 +14,14 @@ import { assume } from '../../placement/check.js';
 import { choose } from '../../placement/choose.js';
 import { explainSled } from '../../placement/explain.js';
 import { requestOn } from '../../placement/filters.js';
+import { withOwnRoomFree } from '../../placement/own-room.js';
 import type { SledRequest, Snapshot, Strategy, Unplaceable } from '../../placement/model.js';
-import { hasUnknownSize, keyOf } from '../objects.js';
+import { hasUnknownSize, isRunning, keyOf } from '../objects.js';
 import { actionFor, type PlannedAction } from './action.js';
 import { type Addressing, planAddresses } from './addresses.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
 import { chargedSizeOf } from './limits.js';
-import { recordOf, release, snapshotOf } from './snapshot.js';
+import { ownRoomOf, recordOf, release, snapshotOf } from './snapshot.js';
 
 export type Prediction =
   | {
@@ -33,6 +35,8 @@ export type Prediction =
       readonly outcome: 'Blocked';
       readonly reason: string;
       readonly message: string;
+      /** The sled on which the guest runs on while its restart waits. */
+      readonly runsOn?: string;
       /** Why each sled does not fit. Empty if the cause lies elsewhere. */
       readonly sleds: readonly { readonly name: string; readonly message: string }[];
     };
@@ -59,8 +63,16 @@ export function simulate(cluster: ClusterState, strategy: Strategy, notes: strin
   const starting = plannedInstances.filter(({ action }) => action.kind === 'start');
   starting.forEach(releaseCapacity);
   const early = new Map(starting.map((planned) => [planned, predict(planned)]));
+  const stopping = plannedInstances.filter(({ action }) => action.kind === 'stop');
+  stopping.forEach(releaseCapacity);
+  // One restart may free what another waits for.
+  let waiting = plannedInstances.filter(({ action }) => action.kind === 'restart');
+  for (let tried = Infinity; waiting.length < tried;) {
+    tried = waiting.length;
+    for (const planned of waiting) early.set(planned, predict(planned));
+    waiting = waiting.filter((planned) => early.get(planned)?.outcome === 'Blocked');
+  }
   const releasing = plannedInstances.filter(releasesCapacity);
-  releasing.forEach(releaseCapacity);
 
   notes.push(
     ...plannedInstances.flatMap(caveatsAbout),
@@ -70,13 +82,18 @@ export function simulate(cluster: ClusterState, strategy: Strategy, notes: strin
   return plannedInstances.map((planned) => {
     const { namespace, name } = planned.next.metadata;
     const first = early.get(planned);
-    const prediction = first?.outcome === 'Starts' ? first : predict(planned);
+    const prediction = first && first.outcome !== 'Blocked' ? first : predict(planned);
     const networkInterfaces = planned.interfaces.map(({ subnet, ipv4, ipv6 }) => ({
       subnet,
       ipv4,
       ipv6,
     }));
-    return { namespace, name, ...prediction, networkInterfaces };
+    const { live } = planned;
+    const runsOn = prediction.outcome === 'Blocked' &&
+      planned.action.kind === 'restart' &&
+      live &&
+      isRunning(live) && { runsOn: live.status.sled };
+    return { namespace, name, ...prediction, ...runsOn, networkInterfaces };
   });
 }
 
@@ -108,10 +125,7 @@ function releasesCapacity({ action, refusal }: PlannedInstance): boolean {
 function decide(snapshot: Snapshot, planned: PlannedInstance, strategy: Strategy): Prediction {
   const { next, live, action, refusal, interfaces } = planned;
   if (action.kind === 'stop') return { outcome: 'Stopped' };
-  if (action.kind === 'stay') {
-    const { sled = '', targetSled } = live?.status ?? {};
-    return { outcome: 'Stays', sled, targetSled };
-  }
+  if (action.kind === 'stay') return stays(live);
   const blocker = action.kind === 'stay-down' ? action : refusal;
   if (blocker)
     return { outcome: 'Blocked', reason: blocker.reason, message: blocker.message, sleds: [] };
@@ -121,13 +135,22 @@ function decide(snapshot: Snapshot, planned: PlannedInstance, strategy: Strategy
     ...sledRequestOf(next.spec, record),
     charged: chargedSizeOf(live),
   });
-  const choice = choose(snapshot, request, strategy);
-  if (choice.kind === 'unplaceable') return blocked(snapshot, request, choice);
+  const restarting = action.kind === 'restart' ? live : undefined;
+  const own = restarting && ownRoomOf(snapshot, restarting, next);
+  const choice = choose(snapshot, { ...request, own }, strategy);
+  if (choice.kind === 'unplaceable')
+    return withOwnRoomFree(snapshot, own, () => blocked(snapshot, { ...request, own }, choice));
+  if (restarting) release(snapshot, restarting, next);
   return {
-    outcome: action.kind === 'restart' ? 'Restarts' : 'Starts',
+    outcome: restarting ? 'Restarts' : 'Starts',
     sled: assume(snapshot, request, choice).name,
     pools: Object.fromEntries(choice.pools),
   };
+}
+
+function stays(live: Instance | undefined): Prediction {
+  const { sled = '', targetSled } = live?.status ?? {};
+  return { outcome: 'Stays', sled, targetSled };
 }
 
 function blocked(

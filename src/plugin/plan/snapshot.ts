@@ -9,7 +9,13 @@ import { parseMiB } from '../../api/schema/quantity.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { DiskRecord, InstanceRecord } from '../../lifecycle/instance/record.js';
 import { domainOf } from '../../placement/affinity.js';
-import { type Group, groupKey, type SledLoad, Snapshot } from '../../placement/model.js';
+import {
+  type Group,
+  groupKey,
+  type OwnRoom,
+  type SledLoad,
+  Snapshot,
+} from '../../placement/model.js';
 import { keyBy, unique } from '../../util/collections.js';
 import { keyOf, loadOf, runningSizeOf } from '../objects.js';
 import { afterApply, type ClusterState } from './cluster-state.js';
@@ -101,6 +107,22 @@ function countPeer(snapshot: Snapshot, member: Instance, sled: SledLoad, change:
     if (peers > 0) group.peers.set(domain, peers);
     else group.peers.delete(domain);
   }
+}
+
+/** What `release` would free on the instance's sled, and in its shared store. */
+export function ownRoomOf(snapshot: Snapshot, live: Instance, next: Instance): OwnRoom | undefined {
+  const sled = snapshot.sleds.find(({ name }) => name === live.status.sled);
+  if (!sled || sled.policy === 'Expunged') return undefined;
+  const guest = runningSizeOf(live);
+  const space = (live.status.disks ?? [])
+    .filter(({ name }) => !next.spec.disks.some((disk) => disk.name === name))
+    .map(({ pool = '', sharedStore, size }) => ({
+      pool: sharedStore ?? pool,
+      shared: sharedStore !== undefined,
+      sizeMiB: parseMiB(size),
+    }));
+  const memoryMiB = guest.memoryMiB + sled.vmmOverheadMiB;
+  return { sled: sled.name, cpus: guest.cpus, memoryMiB, guest, space, isInUse: true };
 }
 
 /** Releases the reservations of `live`, and the space of the disks that `next` drops. */

@@ -2,7 +2,7 @@
 import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { CommonReason, conditionOf } from '../../api/schema/conditions.js';
-import { isRunning } from '../objects.js';
+import { awaitsRestart, isRunning } from '../objects.js';
 import { answerTo, failure, type Outcome } from '../wait.js';
 
 export type Action = 'start' | 'stop' | 'restart';
@@ -78,8 +78,6 @@ function hasReachedGoal(action: Action, patched: Instance, now: Instance): boole
   const { state, vmm } = now.status;
   if (action === 'stop') return state === 'Stopped';
   if (!isRunning(now) || conditionOf(now, 'Reachable')?.status === 'False') return false;
-  // A restart that lacks its addresses is deferred. The old guest keeps running, and may even
-  // migrate, so a new VMM alone proves no restart.
-  const isDeferred = conditionOf(now, 'AddressesAllocated')?.status === 'False';
-  return action === 'start' || (vmm !== patched.status.vmm && !isDeferred);
+  // While a restart waits, the old guest may migrate. So a new VMM alone proves no restart.
+  return action === 'start' || (vmm !== patched.status.vmm && !awaitsRestart(now));
 }
