@@ -1,4 +1,5 @@
 // The scheduling queue on a real database. The tests take the place of the instances' reconciles.
+import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
 import {
@@ -6,6 +7,7 @@ import {
   SchedulingQueue,
   type SchedulingQueueOptions,
 } from '../../src/controllers/scheduler/scheduler.js';
+import { choose } from '../../src/placement/choose.js';
 import { quotaOf } from '../../src/placement/quota.js';
 import { instanceObject, useStores } from '../support/store.js';
 
@@ -246,3 +248,73 @@ test('alike requests cost one search, and waiters none until something is freed'
   expect(await review()).toEqual([]);
   expect(counts.searches).toBe(8);
 });
+
+test('whatever happens, the first waiter that fits is served, and none that fits is left asleep', async () => {
+  const anyStep = fc.oneof(
+    {
+      weight: 4,
+      arbitrary: fc.record({
+        cpus: fc.integer({ min: 1, max: 3 }),
+        affinityGroups: fc.subarray(['team']),
+        disks: fc.subarray([{ name: 'root', size: '1Gi' }]),
+      }),
+    },
+    { weight: 3, arbitrary: fc.record({ remove: fc.nat() }) },
+    {
+      weight: 1,
+      arbitrary: fc.record({
+        type: fc.constantFrom('Affinity', 'AntiAffinity'),
+        policy: fc.constantFrom('Fail', 'Allow'),
+      }),
+    },
+    {
+      weight: 1,
+      arbitrary: fc.record({ sled: fc.constantFrom('a', 'b'), cordoned: fc.boolean() }),
+    },
+  );
+  const fits = async (instance: Instance) => {
+    const { request } = await ours.request(instance);
+    return choose(await ours.store.vmms.snapshot([request]), request, 'spread').kind === 'chosen';
+  };
+
+  const property = fc.asyncProperty(
+    fc.array(anyStep, { minLength: 25, maxLength: 25 }),
+    async (steps) => {
+      await ours.clear();
+      for (const name of ['a', 'b'])
+        await ours.addSled(name, { cpus: 3, pools: [{ name: 'nvme', sizeMiB: 1024 }] });
+      const { reconcile, review } = newQueue();
+      const placed: Instance[] = [];
+      const waiting = new Map<string, Instance>();
+      const ask = async (instance: Instance) => {
+        if ((await reconcile(instance)).kind !== 'reserved')
+          return void waiting.set(instance.metadata.name, instance);
+        waiting.delete(instance.metadata.name);
+        placed.push(instance);
+      };
+      const fitting = async () => {
+        const verdicts = await Promise.all([...waiting.values()].map(fits));
+        return [...waiting.keys()].filter((_, n) => verdicts[n]);
+      };
+
+      for (const [n, step] of steps.entries()) {
+        if ('cpus' in step) await ask(await add(`vm-${n}`, step));
+        else if ('type' in step) await ours.addGroup('team', step);
+        else if ('sled' in step)
+          await ours.editSled(step.sled, { cordoned: step.cordoned || undefined });
+        else
+          for (const gone of placed.splice(step.remove % placed.length, 1)) {
+            await ours.release(gone);
+            await ours.remove(gone);
+          }
+
+        const [first = ''] = await fitting();
+        for (let woken = await review(); woken.length > 0; woken = await review())
+          for (const name of woken.toReversed()) await ask(waiting.get(name)!);
+        expect([...waiting.keys()]).not.toContain(first);
+        expect(await fitting()).toEqual([]);
+      }
+    },
+  );
+  await fc.assert(property, { numRuns: 8, endOnFailure: true });
+}, 120_000);
