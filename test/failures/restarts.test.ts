@@ -281,6 +281,21 @@ describe('a restart keeps', () => {
     await scene.until('instance', 'vm', { ...RUNNING, disks });
   });
 
+  it('its growth, though its sled falls silent while the guest shuts down', async () => {
+    const { scene, operator } = await launch();
+    const letStop = await holdStops(scene);
+    await scene.edit('vm', { cpus: 4, restartGeneration: 1 });
+    await scene.until('instance', 'vm', { state: 'Stopping' });
+    await fleet.sim.partition(scene.sled);
+    await scene.until('instance', 'vm', { Reachable: { status: 'False' } });
+    await operator.idles();
+    expect((await scene.reserved()).cpus).toBe(4);
+
+    await fleet.sim.heal(scene.sled);
+    await letStop();
+    await scene.until('instance', 'vm', { ...RUNNING, cpus: 4 });
+  });
+
   it('its Secret, its group and its sled, though they go while the guest shuts down', async () => {
     const { scene } = await launch(
       { affinityGroups: ['apart'] },

@@ -26,12 +26,7 @@ export function instanceEvents({ status }: Instance, previous: InstanceStatus): 
   if (isNewVmm) events.push({ type: 'Normal', reason, message: describePlace(status) });
   const moving = changedCondition('Moving', status, previous);
   if (moving) events.push(eventOf(moving, ROUTINE));
-  const ignored = conditionOf({ status }, 'SpecIgnored');
-  if (ignored && ignored.message !== conditionOf({ status: previous }, 'SpecIgnored')?.message)
-    events.push({ type: 'Warning', reason: ignored.reason, message: ignored.message });
-  const placed = changedCondition('Placed', status, previous);
-  if (placed?.reason === InstanceReason.SledRelabelled)
-    events.push({ type: 'Warning', reason: placed.reason, message: placed.message });
+  events.push(...warnings(status, previous));
 
   const ready = changedCondition('Ready', status, previous);
   // The `Placed` Event has said the same, and every Event is a write to the API server.
@@ -40,6 +35,17 @@ export function instanceEvents({ status }: Instance, previous: InstanceStatus): 
     (ready?.reason === InstanceReason.Starting || ready?.reason === InstanceReason.Running);
   if (ready && !isImplied) events.push(eventOf(ready, ROUTINE));
   return events;
+}
+
+/** For what needs a person's attention although the instance is Ready. */
+function warnings(status: InstanceStatus, previous: InstanceStatus): EventDraft[] {
+  const ignored = conditionOf({ status }, 'SpecIgnored');
+  const isNews = ignored?.message !== conditionOf({ status: previous }, 'SpecIgnored')?.message;
+  const placed = changedCondition('Placed', status, previous);
+  return [isNews && ignored, placed?.reason === InstanceReason.SledRelabelled && placed].flatMap(
+    (condition) =>
+      condition ? { type: 'Warning', reason: condition.reason, message: condition.message } : [],
+  );
 }
 
 /** A quick restart can pass between two status writes, with no `Failed` ever shown. */

@@ -71,9 +71,11 @@ export async function releaseOutdatedHold(scope: Scope): Promise<StepResult> {
     if (vmm?.state !== 'reserved') deps.preparations.forget(record);
     return DONE;
   }
-  // While the VMM has its own room, a new hold can be prepared without any gap.
-  const isOutdated = intent !== 'run' || (vmm !== undefined && !preparedHold(record));
-  return isOutdated ? releaseHold(scope) : DONE;
+  if (intent !== 'run') return releaseHold(scope);
+  // While the VMM has its own room, a new hold can be prepared without any gap. But a guest on a
+  // silent sled may be stopping for this one.
+  const mayBeStopping = hold.host.problem !== undefined && hold.host.name === vmm?.host.name;
+  return vmm && !mayBeStopping && !preparedHold(record) ? releaseHold(scope) : DONE;
 }
 
 /** For a guest with edits that wait for its next start: finds what would block that, and changes nothing. */
