@@ -75,7 +75,10 @@ test('an instance runs and restarts unless told otherwise', async () => {
 });
 
 test('a full status survives the round trip', async () => {
-  expect(KINDS.instance.schema.parse(await get(KINDS.instance, 'failed')).status).toEqual(FAILED);
+  const object = await get(KINDS.instance, 'failed');
+  // A status that is older than its object would count as a copy.
+  const metadata = { ...object.metadata, creationTimestamp: '2026-01-01T00:00:00Z' };
+  expect(KINDS.instance.schema.parse({ ...object, metadata }).status).toEqual(FAILED);
 });
 
 test('status is owned whole, not field by field', async () => {

@@ -35,11 +35,11 @@ const constraints = (tree: unknown, ...types: string[]): any[] =>
 const columnsOf = (elements: any[]): string =>
   String(elements.map(({ IndexElem }) => IndexElem.name).sort());
 
-/** The columns of a table that its CHECK constraints and the predicates of its indexes name. */
+/** The columns of a table that its CHECK constraints, and its indexes' predicates and expressions, name. */
 function checkedColumns(table: string): Set<string> {
   const expressions = schema
     .filter(({ root }) => root.relation?.relname === table)
-    .flatMap(({ root }) => [constraints(root, 'CONSTR_CHECK'), root.whereClause]);
+    .flatMap(({ root }) => [constraints(root, 'CONSTR_CHECK'), root.whereClause, root.indexParams]);
   return new Set(within(expressions, 'ColumnRef').map(({ fields }) => nameOf(fields)));
 }
 
