@@ -137,3 +137,24 @@ it('sends the document again to an agent that reports an older one', async () =>
   await operator.agents.setPeers({ name: scene.sled, address: fleet.agent.address }, { peers: [] });
   await eventually(async () => expect(await scene.peersOf(scene.sled)).toEqual([B]));
 });
+
+it('no desired state is read from a database that is behind, as a repair could end before it is sent', async () => {
+  const operator = await startOperator(fleet);
+  const scene = await twoTunnels();
+  const refusals = () =>
+    operator.metric('controller_runtime_reconcile_errors_total', { controller: 'peers' });
+  const sledId = (await operator.store.sleds.read(scene.sled))!.id;
+  const wasBehind: unknown[] = [];
+  intercept(operator.store.sleds, 'desiredState', (proceed, id) => {
+    if (id === sledId) wasBehind.push(operator.restoreGuard.isBehind);
+    return proceed();
+  });
+
+  operator.restoreGuard.isBehind = true;
+  const before = await refusals();
+  await scene.patch('sled', scene.sled, { metadata: { labels: { edited: 'yes' } } });
+
+  await eventually(async () => expect(await refusals()).toBeGreaterThan(before + 2));
+  // One read may have passed the check just before the database fell behind.
+  expect(wasBehind.filter(Boolean).length).toBeLessThanOrEqual(1);
+});

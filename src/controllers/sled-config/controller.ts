@@ -135,11 +135,11 @@ export class SledConfigController implements Controller {
     const { vxlanPort } = settings;
     const target = agentTargetOf(sled);
     const above = progress.generation;
+    // Before the read as well as after it, since a repair may end in between.
+    await this.refuseIfBehind();
     const config = await store.sleds.desiredState(sled.id, { vxlanPort, above });
     if (!config) return;
-    // A database that has forgotten guests would cut them off from their peers.
-    if (await this.deps.databaseWatch.isBehind())
-      throw new Error('the database is older than the fleet');
+    await this.refuseIfBehind();
     progress.sending(config);
     if (sled.reported?.features?.includes(FEATURES.desiredState)) {
       progress.reported(await agents.setConfig(target, config, signal));
@@ -149,5 +149,11 @@ export class SledConfigController implements Controller {
       await agents.setPeers(target, { peers: config.peers, vxlanPort }, signal);
     }
     progress.applied(config);
+  }
+
+  /** A database that has forgotten guests would cut them off from their peers. */
+  private async refuseIfBehind(): Promise<void> {
+    if (await this.deps.databaseWatch.isBehind())
+      throw new Error('the database is older than the fleet');
   }
 }
