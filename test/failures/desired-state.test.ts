@@ -143,18 +143,21 @@ it('no desired state is read from a database that is behind, as a repair could e
   const scene = await twoTunnels();
   const refusals = () =>
     operator.metric('controller_runtime_reconcile_errors_total', { controller: 'peers' });
-  const sledId = (await operator.store.sleds.read(scene.sled))!.id;
   const wasBehind: unknown[] = [];
-  intercept(operator.store.sleds, 'desiredState', (proceed, id) => {
-    if (id === sledId) wasBehind.push(operator.restoreGuard.isBehind);
+  intercept(operator.store.sleds, 'desiredState', (proceed) => {
+    wasBehind.push(operator.restoreGuard.isBehind);
     return proceed();
   });
 
+  await eventually(async () =>
+    expect(
+      await operator.metric('controller_runtime_active_workers', { controller: 'peers' }),
+    ).toBe(0),
+  );
   operator.restoreGuard.isBehind = true;
   const before = await refusals();
   await scene.patch('sled', scene.sled, { metadata: { labels: { edited: 'yes' } } });
 
-  await eventually(async () => expect(await refusals()).toBeGreaterThan(before + 2));
-  // One read may have passed the check just before the database fell behind.
-  expect(wasBehind.filter(Boolean).length).toBeLessThanOrEqual(1);
+  await eventually(async () => expect(await refusals()).toBeGreaterThan(before + 4));
+  expect(wasBehind).not.toContain(true);
 });
