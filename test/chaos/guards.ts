@@ -146,8 +146,8 @@ export const GUARDS: Record<string, Guard> = {
     patches: [
       {
         file: 'controllers/instance/restart.js',
-        from: "const isOutdated = intent !== 'run' ||",
-        to: "$& vmm?.state === 'ended' ||",
+        from: "if (intent !== 'run')",
+        to: "if (intent !== 'run' || vmm?.state === 'ended')",
       },
     ],
   },
