@@ -368,13 +368,14 @@ describe('turns', () => {
   });
 
   test('others write while a transaction waits for a lock', async () => {
-    let unlock = (): void => undefined;
-    const locked = new Promise<void>((taken) => {
-      void direct.transaction(async (tx) => {
-        await add(tx, 'a');
-        taken();
-        await new Promise<void>((resolve) => (unlock = resolve));
-      });
+    let [taken, unlock] = [(): void => undefined, (): void => undefined];
+    const locked = new Promise<void>((resolve) => (taken = resolve));
+    const unlocked = new Promise<void>((resolve) => (unlock = resolve));
+    // It may lose to the other writers and run again, so its write counts only once it has ended.
+    const holder = direct.transaction(async (tx) => {
+      await add(tx, 'a');
+      taken();
+      await unlocked;
     });
     await locked;
     let ended = 0;
@@ -384,7 +385,7 @@ describe('turns', () => {
     await db.transaction((tx) => add(tx, 'b'), 'fence');
     expect(ended).toBe(0);
     unlock();
-    await Promise.all(blocked);
+    await Promise.all([holder, ...blocked]);
     expect(await total(direct)).toBe(7);
   });
 
