@@ -166,7 +166,6 @@ export interface OwnRoom {
   readonly cpus: number;
   /** With the sled's overhead. */
   readonly memoryMiB: number;
-  readonly guest: { readonly cpus: number; readonly memoryMiB: number };
   /** In the sled's pools, or in the shared store whose id is `pool`. */
   readonly space: readonly { pool: string; shared: boolean; sizeMiB: number }[];
   /** The room is a live VMM's, so the request is for a hold beside it. Otherwise the room is a hold's. */

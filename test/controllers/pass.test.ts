@@ -67,7 +67,7 @@ test('other work runs in the middle of a long pass', async () => {
 
 test('room that a start gives up in one pass counts as gained in the next', async () => {
   const guest = { cpus: 16, memoryMiB: 1 };
-  const own = { sled: 'a', ...guest, guest, space: [], isInUse: false };
+  const own = { sled: 'a', ...guest, space: [], isInUse: false };
   const shrinking = entry('quiet', 1);
   shrinking.request = { ...shrinking.request, request: request({ cpus: 1, own }) };
   const snapshot = snapshotOf([sled('a', { usedCpus: 16, usedMemoryMiB: 1 })]);

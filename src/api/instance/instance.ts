@@ -233,7 +233,8 @@ export type InstanceStatus = z.infer<typeof InstanceStatus>;
 export const Instance = objectSchema(NamespacedMeta, InstanceSpec, InstanceStatus).transform(
   (instance) => {
     const { uid = 'unknown', networkInterfaces } = instance.status;
-    // Blanked as it is read, so that nothing takes it for evidence. Its addresses remain as a wish.
+    // A status copied from another object says nothing about this one, so it is blanked as it is read.
+    // Its addresses stay, so that a restored instance can ask for the same ones.
     return isOwnStatus(instance)
       ? instance
       : { ...instance, status: InstanceStatus.parse({ uid, networkInterfaces }) };

@@ -78,7 +78,10 @@ export async function releaseOutdatedHold(scope: Scope): Promise<StepResult> {
   return vmm && !mayBeStopping && !preparedHold(record) ? releaseHold(scope) : DONE;
 }
 
-/** For a guest with edits that wait for its next start: finds what would block that, and changes nothing. */
+/**
+ * For a guest with edits that wait for its next start: finds what would block that start. It leaves
+ * the guest alone and reserves nothing, but does discard retained disks that the spec names by id.
+ */
 export async function foreseeRestart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const { deps, record } = scope;
   if (record.startRequested || record.intent !== 'run' || record.incoming) return DONE;

@@ -165,7 +165,7 @@ function interfacesInStatus(
   instance: Instance,
   seen: InstanceRecord | undefined,
 ): VmmInterface[] {
-  // The addresses in a copied status are only a wish, and may be the original's.
+  // The addresses in a copied status were not allocated to this instance, and may be the original's.
   if (!isOwnStatus(instance)) return [];
   const { metadata, status } = instance;
   return (status.networkInterfaces ?? []).flatMap(({ subnet, mac, ipv4, ipv6 }) => {

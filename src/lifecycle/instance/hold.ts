@@ -63,8 +63,8 @@ export function ownRoom(spec: InstanceSpec, record: InstanceRecord): OwnRoom | u
   const { vmm, hold, disks } = record;
   if (!vmm) {
     if (!hold) return undefined;
-    const { host, cpus, memoryMiB, guest, space } = hold;
-    return { sled: host.name, cpus, memoryMiB, guest, space, isInUse: false };
+    const { host, cpus, memoryMiB, space } = hold;
+    return { sled: host.name, cpus, memoryMiB, space, isInUse: false };
   }
   const { host, config, reservedMiB } = vmm;
   const doomed = disks.filter((disk) => isDoomed(spec, disk));
@@ -72,13 +72,15 @@ export function ownRoom(spec: InstanceSpec, record: InstanceRecord): OwnRoom | u
     sled: host.name,
     cpus: config.cpus,
     memoryMiB: reservedMiB,
-    guest: { cpus: config.cpus, memoryMiB: config.memoryMiB },
     space: spaceAt(host.name, doomed),
     isInUse: true,
   };
 }
 
-/** A start on such a sled would hang, or undo its drain. A cordon is too late for a restart. */
+/**
+ * A start would hang on a sled that has a problem, and would undo a drain. A cordon only keeps new
+ * instances away, so one that holds room on the sled may still restart there.
+ */
 export function takesHeldStarts({ policy, problem }: SledRef): boolean {
   return problem === undefined && policy !== 'Draining' && policy !== 'Expunged';
 }

@@ -16,6 +16,7 @@ import {
   isAbandoned,
   type VmmRecord,
 } from './record.js';
+import { retryTime } from './retry.js';
 
 const RETRY = { firstMs: 2000, maxMs: 300_000 };
 
@@ -86,8 +87,8 @@ export function oneMoreFailure(
   };
 }
 
-export function nextAttempt({ count, time }: FailedMigrations): Date {
-  return new Date(time.getTime() + Math.min(RETRY.maxMs, RETRY.firstMs * 2 ** (count - 1)));
+export function nextAttempt(failed: FailedMigrations): Date {
+  return retryTime(failed, RETRY);
 }
 
 /** Why the guest cannot migrate to any sled at all, if so. */

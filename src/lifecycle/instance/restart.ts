@@ -1,6 +1,7 @@
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { startDigest } from './edits.js';
-import type { FailedStarts, InstanceRecord } from './record.js';
+import type { InstanceRecord } from './record.js';
+import { retryTime } from './retry.js';
 
 const START_BACKOFF = { firstMs: 1000, maxMs: 300_000 };
 
@@ -44,7 +45,7 @@ export function decideRestart(
   // A VMM that was stopped without a request went down with its host, which is no crash loop.
   if (lastExit?.reason === 'Stopped') return { kind: 'due' };
   if (lastExit?.transient) {
-    const until = failedStarts && nextTry(failedStarts);
+    const until = failedStarts && retryTime(failedStarts, START_BACKOFF);
     return until && until > now ? { kind: 'backing-off', until } : { kind: 'retry' };
   }
   const until = cooldownEnd(record, rules);
@@ -57,11 +58,6 @@ function isEditedSinceStart(
 ): boolean {
   if (!startedSpec || startedSpec.generation === generation) return false;
   return startedSpec.digest !== startDigest(spec);
-}
-
-function nextTry({ count, time }: FailedStarts): Date {
-  const { firstMs, maxMs } = START_BACKOFF;
-  return new Date(time.getTime() + Math.min(maxMs, firstMs * 2 ** (count - 1)));
 }
 
 /** Whether an instance whose VMM has ended starts again soon, and so keeps its room meanwhile. */

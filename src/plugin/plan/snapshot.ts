@@ -122,7 +122,7 @@ export function ownRoomOf(snapshot: Snapshot, live: Instance, next: Instance): O
       sizeMiB: parseMiB(size),
     }));
   const memoryMiB = guest.memoryMiB + sled.vmmOverheadMiB;
-  return { sled: sled.name, cpus: guest.cpus, memoryMiB, guest, space, isInUse: true };
+  return { sled: sled.name, cpus: guest.cpus, memoryMiB, space, isInUse: true };
 }
 
 /** Releases the reservations of `live`, and the space of the disks that `next` drops. */

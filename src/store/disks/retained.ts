@@ -1,4 +1,4 @@
-// Retained disks, as the instance sees them that now has their owner's name.
+// The disks that a deleted instance left behind, for a new instance of the same name.
 import { z } from 'zod';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import type { RetainedDisk } from '../../lifecycle/instance/retained.js';
