@@ -103,6 +103,21 @@ async function openSite(cluster: Cluster) {
   const untilGone = (kind: string, name: string) =>
     eventually(() => expect(get(kind, name)).rejects.toMatchObject({ status: 404 }));
 
+  async function removeAll(kinds: readonly string[]) {
+    for (const kind of kinds) {
+      for (const { metadata } of await list(kind)) {
+        await startDeleting(kind, metadata.name).catch((error: unknown) => {
+          if (!isNotFound(error)) throw error;
+        });
+      }
+    }
+    for (const kind of kinds) {
+      await eventually(async () => {
+        expect((await list(kind)).map(({ metadata }) => metadata.name)).toEqual([]);
+      });
+    }
+  }
+
   return {
     namespace,
     /** Only for tests of what kubectl itself shows or does: each call is a new process. */
@@ -173,18 +188,9 @@ async function openSite(cluster: Cluster) {
     /** Everything must go, whatever state the test left it in. */
     async close() {
       await Promise.all([...sleds].map((sled) => cluster.sim.heal(sled)));
-      for (const kind of PLURALS) {
-        for (const { metadata } of await list(kind)) {
-          await startDeleting(kind, metadata.name).catch((error: unknown) => {
-            if (!isNotFound(error)) throw error;
-          });
-        }
-      }
-      for (const kind of PLURALS) {
-        await eventually(async () => {
-          expect((await list(kind)).map(({ metadata }) => metadata.name)).toEqual([]);
-        });
-      }
+      // Shared disks can be destroyed only through a sled.
+      await removeAll(PLURALS.filter((kind) => kind !== 'sleds'));
+      await removeAll(['sleds']);
       await request('DELETE', `/api/v1/namespaces/${namespace}`);
     },
   };

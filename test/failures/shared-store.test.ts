@@ -2,6 +2,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { startOperator } from './operator.js';
 import { newScene, useFleet } from './scene.js';
+import { pause } from './staging.js';
 import { eventually } from './wait.js';
 
 const fleet = useFleet();
@@ -58,4 +59,24 @@ test('a restart grows a disk into the last space, and replaces one in an overcom
   });
   await scene.until('instance', 'vm', { state: 'Running', disks: [{ name: 'new' }] });
   await eventually(async () => expect(await scene.life('vm')).toHaveLength(5));
+});
+
+test("the store's last sled stays until the disks of a deleted instance are destroyed", async () => {
+  const operator = await startOperator(fleet);
+  const scene = await newScene(fleet);
+  await scene.launch(shared('1Gi'));
+  await scene.edit('vm', { runState: 'Stopped' });
+  await scene.until('instance', 'vm', { state: 'Stopped' });
+
+  const recording = pause('before', operator.store.instances, 'recordDeletion');
+  await scene.startDeleting('instance', 'vm');
+  await recording.reached();
+  await scene.startDeleting('sled', scene.sled);
+  await scene.until('sled', scene.sled, {
+    Ready: { reason: 'InUse', message: expect.stringContaining(`${scene.namespace}/vm`) },
+  });
+
+  recording.resume();
+  await scene.gone('instance', 'vm');
+  await scene.gone('sled', scene.sled);
 });

@@ -18,6 +18,7 @@ import {
 } from '../../lifecycle/sled/sled.js';
 import { sledStatus } from '../../lifecycle/sled/status.js';
 import type { Store } from '../../store/index.js';
+import type { InstanceOnSled } from '../../store/sleds/sleds.js';
 import type { Logger } from '../../util/log.js';
 import { type Changes, recordsOf } from '../changes.js';
 import type { Metrics } from '../metrics.js';
@@ -32,11 +33,13 @@ import {
 } from '../runtime/controller.js';
 import { isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
-import { DONE, FINALIZED, REREAD } from '../runtime/result.js';
+import { DONE, FINALIZED, REREAD, wait } from '../runtime/result.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
 import { sledEvents } from './events.js';
 import { NodeSleds } from './node-sleds.js';
 import { Nodes, watchNodes } from './nodes.js';
+
+const STORE_RECHECK_MS = 500;
 
 interface Deps {
   readonly manager: Manager;
@@ -46,7 +49,7 @@ interface Deps {
   readonly placementBarrier: SyncBarrier;
   readonly restoreGuard: RestoreGuard;
   readonly monitor: SledMonitor;
-  readonly instances: Pick<KindController<Instance>, 'find' | 'statusOf'>;
+  readonly instances: Pick<KindController<Instance>, 'find' | 'isGoing' | 'statusOf'>;
   readonly metrics: Pick<Metrics, 'count'>;
   readonly log: Logger;
   readonly settings: { readonly vxlanPort: number; readonly nodeAgentPort?: number };
@@ -105,12 +108,28 @@ class SledReconciler {
     const isGoing = sled ? isDeleting(sled) : found !== undefined;
     const mustStay = isGoing && (await restoreGuard.blocker()) !== undefined;
     if (await this.writeSettings({ sled, record: found, mustStay }, call)) return REREAD;
-    const record = mustStay ? found : await this.removeIfEmpty(found);
+    const destroying = await this.destroyingThrough(found);
+    const record = mustStay || destroying.length > 0 ? found : await this.removeIfEmpty(found);
     await this.publish(name, record);
 
     if (record && record.settings.policy !== 'Expunged') monitor.follow(record);
     else monitor.drop(name);
-    return sled ? this.report(sled, record) : DONE;
+    const result = sled ? await this.report(sled, record, destroying) : DONE;
+    return destroying.length > 0 ? { ...result, ...wait({ afterMs: STORE_RECHECK_MS }) } : result;
+  }
+
+  /**
+   * The instances whose Shared disks are due to be destroyed, if this deleted sled is among the last
+   * that can do it. Were it to go first, their deletion would never end.
+   */
+  private async destroyingThrough(record: SledRecord | undefined): Promise<InstanceOnSled[]> {
+    const { store, instances } = this.deps;
+    if (!record?.settings.deleting || record.settings.policy === 'Expunged') return [];
+    const storeId = record.reported?.sharedStore;
+    if (storeId === undefined || record.problem) return [];
+    const users = await store.sleds.usersOfLeavingStore(storeId);
+    // An instance that was deleted along with the sled may not have that on record yet.
+    return users.filter(({ id, hasDiskToDestroy }) => hasDiskToDestroy || instances.isGoing(id));
   }
 
   /** Brings the record in line with the object. Returns whether it tried to write. */
@@ -160,7 +179,11 @@ class SledReconciler {
     else this.published.delete(name);
   }
 
-  private async report(sled: Sled, record: SledRecord | undefined): Promise<Reconciled<Sled>> {
+  private async report(
+    sled: Sled,
+    record: SledRecord | undefined,
+    destroying: readonly InstanceOnSled[],
+  ): Promise<Reconciled<Sled>> {
     const { store, monitor, settings } = this.deps;
     if (!record) return isDeleting(sled) ? FINALIZED : DONE;
     if (record.settings.objectUid !== sled.metadata.uid) return DONE;
@@ -172,7 +195,7 @@ class SledReconciler {
     const { generation } = sled.metadata;
     const storeId = record.reported?.sharedStore;
     const shared = storeId === undefined ? undefined : await store.sleds.sharedStore(storeId);
-    const occupants = { instances, draining, store: shared };
+    const occupants = { instances, destroying, draining, store: shared };
     const status = sledStatus(record, occupants, generation, settings.vxlanPort);
     return { ...DONE, status };
   }

@@ -23,6 +23,11 @@ export async function startGuests(fixture: Fixture): Promise<void> {
     sizeMiB: 2 ** 34,
     usedMiB: 1024,
   });
+  expectEqual(
+    'the users of a store that stays',
+    await store.sleds.usersOfLeavingStore('store'),
+    [],
+  );
 
   for (const instance of [pinned, mobile]) {
     const { id, host, config } = await fixture.vmm(instance);

@@ -20,6 +20,8 @@ import { type SledRecord, UNCHECKED } from './sled.js';
 interface Occupants {
   /** The instances with a VMM or a disk on the sled. Only needed for a sled being deleted. */
   readonly instances: readonly { namespace: string; name: string }[];
+  /** The instances that need a sled being deleted to destroy their Shared disks. */
+  readonly destroying?: Occupants['instances'];
   /** The instances that run on the sled. Only needed for a draining sled. */
   readonly draining: readonly SledInstance[];
   /** Its shared store, if that has a limit. */
@@ -28,7 +30,7 @@ interface Occupants {
 
 export function sledStatus(
   sled: SledRecord,
-  { instances, draining, store }: Occupants,
+  { instances, destroying = [], draining, store }: Occupants,
   generation: number,
   fleetVxlanPort: number,
 ): Untimed<SledStatus> {
@@ -60,7 +62,7 @@ export function sledStatus(
       sharedStore: store && formatMiB(store.usedMiB),
     },
     conditions: conditionsOf(generation, {
-      Ready: sled.settings.deleting ? inUse(instances) : readiness(sled, reachable),
+      Ready: sled.settings.deleting ? inUse(instances, destroying) : readiness(sled, reachable),
       Reachable: reachable,
       HostConfigured: sled.reported && hostConfiguration(sled.reported, fleetVxlanPort),
       Drained:
@@ -123,12 +125,19 @@ function readiness(
   );
 }
 
-function inUse(instances: Occupants['instances']): ConditionState {
+function inUse(
+  instances: Occupants['instances'],
+  destroying: Occupants['instances'],
+): ConditionState {
+  const named = (some: Occupants['instances']): string =>
+    `${count(some.length, 'instance')}: ${listSome(some.map(({ namespace, name }) => `${namespace}/${name}`))}`;
+  const why =
+    instances.length === 0 && destroying.length > 0
+      ? `no other is left to destroy the Shared disks of ${named(destroying)}. It goes once they are destroyed.`
+      : `holds the VMM, the Local disks or the room for a restart of ${named(instances)}. Drain the sled, and delete the instances with Local disks.`;
   return conditionFalse(
     SledReason.InUse,
-    `The sled is being deleted, but holds the VMM, the Local disks or the room for a restart of ${count(instances.length, 'instance')}: ` +
-      `${listSome(instances.map(({ namespace, name }) => `${namespace}/${name}`))}. Drain the sled, and delete ` +
-      'the instances with Local disks. If the host is off for good, set spec.policy to Expunged.',
+    `The sled is being deleted, but ${why} If the host is off for good, set spec.policy to Expunged.`,
   );
 }
 

@@ -104,6 +104,25 @@ export function readInstancesOnSled(db: Session, sledId: string): Promise<Instan
   );
 }
 
+const StoreUser = InstanceOnSled.extend({ hasDiskToDestroy: z.boolean() });
+export type StoreUser = z.infer<typeof StoreUser>;
+
+/** The instances with disks in a shared store, if every sled that could reach it is being deleted. */
+export function readUsersOfLeavingStore(db: Session, storeId: string): Promise<StoreUser[]> {
+  return db.rows(
+    StoreUser,
+    sql`
+    SELECT i.id, i.namespace, i.name,
+      bool_or(i.intent = 'delete' OR d.state = 'discarded') AS "hasDiskToDestroy"
+    FROM disks AS d JOIN instances AS i ON i.id = d.instance_id
+    WHERE d.sled_id IS NULL AND d.pool = ${storeId}::TEXT AND d.shared AND NOT EXISTS (
+      SELECT 1 FROM sleds WHERE capacity_reported ->> 'sharedStore' = ${storeId}::TEXT
+        AND problem IS NULL AND policy <> 'Expunged' AND NOT deleting)
+    GROUP BY i.id, i.namespace, i.name
+    ORDER BY i.namespace, i.name`,
+  );
+}
+
 export function isSameVersion(a: SledRecord | undefined, b: SledRecord | undefined): boolean {
   return a?.id === b?.id && a?.version === b?.version;
 }
