@@ -204,6 +204,27 @@ describe('a guest whose restart cannot be met returns as it was, and restarts on
     await expectReturn(scene, ['started', 'Crashed', 'started']);
   });
 
+  it('if it waits for an address, which it does not give up its own for', async () => {
+    const at = (ipv4: string) => ({ networkInterfaces: [{ subnet: 'net', ipv4 }] });
+    const { scene } = await launch(at('10.0.0.5'), subnet('net', { ipv4: '10.0.0.0/24' }));
+    await scene.create(scene.instanceObject('other', at('10.0.0.6')));
+    await scene.running('other');
+    await scene.edit('other', at('10.0.0.7'));
+    await scene.until('instance', 'other', waits('RestartRequired'));
+    await scene.edit('vm', { ...at('10.0.0.6'), restartGeneration: 1 });
+    await scene.until('instance', 'vm', waits('AddressInUse'));
+
+    await scene.crash('vm');
+    await scene.until('instance', 'vm', {
+      ...waits('AddressInUse'),
+      networkInterfaces: [{ ipv4: '10.0.0.5' }],
+      autoRestart: { count: 1 },
+    });
+    await scene.edit('other', { restartGeneration: 1 });
+    await scene.until('instance', 'vm', { ...RUNNING, networkInterfaces: [{ ipv4: '10.0.0.6' }] });
+    expect(await scene.life('vm')).toEqual(['started', 'Crashed', ...RESTARTED]);
+  });
+
   it('if the edit comes while it shuts down', async () => {
     const { scene } = await launch();
     const letStop = await holdStops(scene);

@@ -4,6 +4,7 @@ import { type AddressRefusal, refuse } from '../../ipam/block-allocator.js';
 import { isSatisfied } from '../../ipam/interfaces.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import { canReturnAsItWas, decideRestart } from '../../lifecycle/instance/restart.js';
 import { DONE, REREAD, wait } from '../runtime/result.js';
 import { checkRestoreGuard, type Scope, type StepResult, WakeUp } from './scope.js';
 
@@ -47,6 +48,9 @@ export async function allocateAddresses(scope: Scope, spec: InstanceSpec): Promi
     wanted,
     isProvisional,
     demand,
+    isReturning:
+      canReturnAsItWas(record) &&
+      decideRestart(spec, record, deps.settings.restart, deps.clock()).kind === 'due',
   });
   switch (outcome.kind) {
     case 'allocated':

@@ -8,7 +8,7 @@
 // A restart stops the old one only once the new one is sure to start: see hold.ts.
 // The target of a migration (see migration.ts) is resumed instead of launched.
 import type { InstanceRecord, VmmRecord } from './record.js';
-import { hasFailed } from './restart.js';
+import { canReturnAsItWas, hasFailed } from './restart.js';
 
 export type Step =
   | {
@@ -22,7 +22,8 @@ export function nextStep(record: InstanceRecord, lacksAddresses = false): Step {
   const { vmm } = record;
   if (!vmm) {
     // A failed instance restarts with the addresses that it has, even if an edit cannot be met.
-    if (hasFailed(record)) return { kind: 'auto-restart' };
+    if (hasFailed(record) || (lacksAddresses && canReturnAsItWas(record)))
+      return { kind: 'auto-restart' };
     const canStart = record.intent === 'run' && record.startRequested && !lacksAddresses;
     return { kind: canStart ? 'start' : 'rest' };
   }

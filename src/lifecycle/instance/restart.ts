@@ -25,6 +25,13 @@ export function hasFailed(record: InstanceRecord): boolean {
   return hasEnded && wasMeantToRun && record.lastExit?.reason !== 'GuestShutdown';
 }
 
+/** The guest was lost while a restart was pending, and the instance still has all of its addresses. */
+export function canReturnAsItWas(record: InstanceRecord): boolean {
+  const { lostGuest, startRequested, formerInterfaces, lastExit } = record;
+  if (!lostGuest || lastExit?.reason === 'StartFailed') return false;
+  return record.intent === 'run' && startRequested && !formerInterfaces;
+}
+
 export function cooldownEnd(record: InstanceRecord, rules: RestartRules): Date | undefined {
   return record.lastRestart && new Date(record.lastRestart.getTime() + rules.cooldownMs);
 }

@@ -16,6 +16,8 @@ export interface AddressWrite extends Pick<AddressRequest, 'wanted' | 'isProvisi
   readonly record: InstanceRecord;
   /** That of all instances. The writes of a batch share one. */
   readonly demand?: AddressDemand;
+  /** Its lost guest is due to return with the addresses that it has, unless it gets all the new ones. */
+  readonly isReturning?: boolean;
 }
 
 export type AddressOutcome = Allocation | { readonly kind: 'stale' };
@@ -49,7 +51,7 @@ export async function allocateAddresses(
   return writes.map((write) => outcomes.get(write) ?? { kind: 'stale' });
 }
 
-function requestOf({ record, wanted, isProvisional }: AddressWrite): AddressRequest {
+function requestOf({ record, wanted, isProvisional, isReturning }: AddressWrite): AddressRequest {
   return {
     name: record.name,
     wanted,
@@ -59,7 +61,7 @@ function requestOf({ record, wanted, isProvisional }: AddressWrite): AddressRequ
     next: record.nextInterfaces,
     isRestarting: record.intent === 'run' && record.startRequested,
     // A failed instance restarts with the addresses that it has, even if an edit cannot be met.
-    mayYield: !record.vmm && !hasFailed(record),
+    mayYield: !record.vmm && !hasFailed(record) && !isReturning,
   };
 }
 
