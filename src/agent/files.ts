@@ -48,6 +48,8 @@ export function createJsonOnce(path: string, value: object, writer?: string): Pr
   );
 }
 
+export class DamagedFile extends Error {}
+
 /** `undefined` if there is no such file. */
 export async function readJson<T>(path: string, schema: z.ZodType<T>): Promise<T | undefined> {
   const text = await unlessMissing(readFile(path, 'utf8'));
@@ -55,7 +57,9 @@ export async function readJson<T>(path: string, schema: z.ZodType<T>): Promise<T
   try {
     return schema.parse(JSON.parse(text));
   } catch (error) {
-    throw new Error(`${path} is damaged, or was written by a newer Sledyard`, { cause: error });
+    throw new DamagedFile(`${path} is damaged, or was written by a newer Sledyard`, {
+      cause: error,
+    });
   }
 }
 

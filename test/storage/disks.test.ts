@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { StoredDisk } from '../../src/agent-api/protocol.js';
@@ -112,6 +112,18 @@ test('stray files are not disks, and a lost sidecar returns with the next start'
   expect(await storage.disks()).toEqual([]);
   await prepareDisk(root);
   expect(await storage.disks()).toEqual([{ ...root, instance }]);
+});
+
+test('a damaged sidecar hides only its disk, and one that cannot be read fails the list', async () => {
+  const { storage, prepareDisk, pool } = await sled();
+  const [damaged, intact] = [disk(), disk()];
+  for (const one of [damaged, intact]) await prepareDisk(one);
+  const sidecar = join(pool, `${damaged.id}.json`);
+  await writeFile(sidecar, '{');
+  expect(await storage.disks()).toEqual([{ ...intact, instance }]);
+  await rm(sidecar);
+  await mkdir(sidecar);
+  await expect(storage.disks()).rejects.toThrow('EISDIR');
 });
 
 test('sleds that open one directory at once agree on its id, and see the same disks', async () => {

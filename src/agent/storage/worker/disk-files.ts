@@ -8,6 +8,7 @@ import { syncDir, unlessMissing, withFile } from '../../../util/files.js';
 import {
   createJsonOnce,
   createOnce,
+  DamagedFile,
   MIB,
   partialPath,
   readJson,
@@ -108,7 +109,7 @@ export class DiskFiles {
     for (const file of (await readdir(this.folder.path)).sort()) {
       const id = file.slice(0, -'.raw'.length);
       if (!file.endsWith('.raw') || !DiskId.safeParse(id).success) continue;
-      const sidecar = await readJson(this.pathOf(id, 'json'), Sidecar).catch(() => undefined);
+      const sidecar = await this.readSidecar(id);
       const stats = await unlessMissing(stat(this.pathOf(id, 'raw')));
       if (!stats) continue;
       const sizeMiB = Math.max(1, Math.ceil(stats.size / MIB));
@@ -182,6 +183,14 @@ export class DiskFiles {
       // Write the sidecar before the disk gets its name, so that no crash leaves a disk that cannot
       // be listed.
       await this.describe(order);
+    });
+  }
+
+  /** An I/O error is not taken for a missing sidecar, or the disk would count as gone. */
+  private readSidecar(id: string): Promise<z.infer<typeof Sidecar> | undefined> {
+    return readJson(this.pathOf(id, 'json'), Sidecar).catch((error: unknown) => {
+      if (error instanceof DamagedFile) return undefined;
+      throw error;
     });
   }
 
