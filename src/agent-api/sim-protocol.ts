@@ -68,6 +68,8 @@ export const Faults = z
     holdConfig: z.boolean(),
     /** `PUT /config` and `PUT /peers` fail, and have no effect. */
     failConfig: z.boolean(),
+    /** The disks cannot be listed, as when a folder does not answer. */
+    failDiskLists: z.boolean(),
   })
   .partial();
 export type Faults = z.infer<typeof Faults>;

@@ -164,3 +164,88 @@ describe('an empty database', () => {
     expect(await ns.running('vm')).toMatchObject({ vmm });
   });
 });
+
+describe('a rebuild', () => {
+  const annotateFence = (name: string) =>
+    fleet
+      .within('default')
+      .patch('sled', name, { metadata: { annotations: { 'sledyard.io/fenced': 'off' } } });
+
+  it('never fences a host that answers, though it cannot list its disks', async () => {
+    fleet.startOperator();
+    const ns = await addSleds('a');
+    await ns.apply(instance('vm'));
+    await ns.running('vm');
+    await fleet.stopOperators();
+    await dropSchema();
+    await annotateFence('a');
+
+    await fleet.sim.setFaults('a', { failDiskLists: true });
+    expect((await doctor(fleet, ...REBUILD)).err).toContain('Bring its agent and its storage back');
+    expect(await fleet.query('SELECT id FROM fleet UNION SELECT id FROM sleds')).toEqual([]);
+  });
+
+  it('does not adopt what a fence gave up, when the fenced host is back', async () => {
+    fleet.startOperator();
+    const ns = await addSleds('a');
+    await ns.apply(subnet('net', { ipv4: '10.0.0.0/24' }), instance('old', net('net')));
+    const { vmm } = await ns.running('old');
+    await fleet.sim.partition('a');
+    await annotateFence('a');
+    await ns.until('sled', 'a', { Fenced: { status: 'True' } });
+    await ns.patch('instance', 'old', { spec: { runState: 'Stopped', networkInterfaces: [] } });
+    await ns.until('instance', 'old', { state: 'Stopped' });
+    await ns.apply(instance('heir', { ...net('net'), runState: 'Stopped' }));
+    await ns.until('instance', 'heir', { networkInterfaces: [{ ipv4: '10.0.0.5' }] });
+    await fleet.stopOperators();
+    await dropSchema();
+    await fleet.sim.heal('a');
+
+    expect((await doctor(fleet, ...REBUILD)).err).toBe('');
+    expect(await fleet.query('SELECT id FROM vmms')).toEqual([]);
+    fleet.startOperator();
+    await eventually(async () =>
+      expect((await fleet.sim.history()).at(-1)).toMatchObject({ vmm, event: 'ended' }),
+    );
+  });
+
+  it('keeps a guest on a Subnet that was deleted by force', async () => {
+    fleet.startOperator();
+    const ns = await addSleds('a');
+    const blocks = { ipv4: '10.0.4.0/22', ipv6: 'fd00:1::/64' };
+    await ns.apply(subnet('net', blocks), instance('vm', net('net')));
+    const { vmm } = await ns.running('vm');
+    await fleet.stopOperators();
+    const before = await allocations();
+    await ns.patch('subnet', 'net', { metadata: { finalizers: [] } });
+    await ns.remove('subnet', 'net');
+    await dropSchema();
+
+    expect((await doctor(fleet, ...REBUILD)).err).toBe('');
+    expect(await allocations()).toEqual(before);
+    expect(await fleet.query('SELECT spec FROM subnets')).toMatchObject([{ spec: blocks }]);
+    fleet.startOperator({ sweepInterval: 500 });
+    await ns.patch('instance', 'vm', { spec: { priority: 1 } });
+    await ns.until('instance', 'vm', { state: 'Running', vmm });
+    await ns.remove('instance', 'vm');
+    await eventually(async () => expect(await fleet.query('SELECT id FROM subnets')).toEqual([]));
+  });
+
+  it('does not pass over a guest whose object it cannot read', async () => {
+    fleet.startOperator();
+    const ns = await addSleds('a');
+    await ns.apply(instance('vm'));
+    await ns.running('vm');
+    await fleet.stopOperators();
+    await dropSchema();
+
+    // As the CRD of a later release would allow.
+    const runState = '/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/runState';
+    const patch = JSON.stringify([{ op: 'add', path: `${runState}/enum/-`, value: 'Suspended' }]);
+    await ns.kubectl(['patch', 'crd', 'instances.sledyard.io', '--type=json', '--patch', patch]);
+    await eventually(() => ns.patch('instance', 'vm', { spec: { runState: 'Suspended' } }));
+
+    expect((await doctor(fleet, ...REBUILD)).err).toContain('instance default/vm has a guest');
+    expect(await fleet.query('SELECT id FROM fleet')).toEqual([]);
+  });
+});

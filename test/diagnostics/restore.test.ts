@@ -130,6 +130,54 @@ test('what is being deleted stays through a restore, for as long as forgotten gu
   await ns.kubectl(['wait', '--for=delete', 'sled/late', 'subnet/late', '--timeout=60s']);
 });
 
+test('a Subnet that replaced another since the backup gives out none of its held addresses', async () => {
+  const ns = await fleet.newNamespace();
+  const member = (name: string) => instance(name, { networkInterfaces: [{ subnet: 'new' }] });
+  await ns.apply(subnet('old', { ipv4: '10.2.0.0/24' }));
+  await ns.until('subnet', 'old', { Ready: { status: 'True' } });
+  await backUp(fleet);
+  await ns.remove('subnet', 'old');
+  await ns.apply(subnet('new', { ipv4: '10.2.0.0/24' }), member('first'));
+  await ns.running('first');
+
+  await fleet.stopOperators();
+  await restore(fleet);
+  fleet.startOperator({ sweepInterval: 500 });
+  await ns.until('subnet', 'new', { Ready: { reason: 'Overlaps' } });
+  expect((await doctor(fleet, '--repair')).err).toBe('');
+
+  await ns.until('subnet', 'new', { ipv4: { allocated: '1', available: '249' } });
+  await ns.apply(member('second'));
+  expect((await ns.running('second')).networkInterfaces[0].ipv4).toBe('10.2.0.6');
+});
+
+test('a widening that was refused does not displace a Subnet that the backup lacks', async () => {
+  const ns = await fleet.newNamespace();
+  await ns.apply(subnet('a', { ipv4: '10.3.0.0/24' }));
+  await ns.until('subnet', 'a', { Ready: { status: 'True' } });
+  await backUp(fleet);
+  await ns.apply(
+    subnet('b', { ipv4: '10.3.1.0/24' }),
+    instance('vm', { networkInterfaces: [{ subnet: 'b' }] }),
+  );
+  await ns.running('vm');
+  await ns.patch('subnet', 'a', { spec: { ipv4: '10.3.0.0/23' } });
+  await ns.until('subnet', 'a', { Ready: { reason: 'Overlaps' } });
+
+  await fleet.stopOperators();
+  await restore(fleet);
+  fleet.startOperator({ sweepInterval: 500 });
+  const blocks = `SELECT spec ->> 'ipv4' AS block FROM subnets WHERE namespace = $1 ORDER BY name`;
+  await eventually(async () => expect(await fleet.query(blocks, [ns.namespace])).toHaveLength(2));
+  expect((await doctor(fleet, '--repair')).err).toBe('');
+
+  await ns.until('subnet', 'b', { Ready: { status: 'True' }, ipv4: { allocated: '1' } });
+  await ns.until('subnet', 'a', { Ready: { reason: 'Overlaps' }, ipv4: { block: '10.3.0.0/24' } });
+  await ns.remove('instance', 'vm');
+  await ns.remove('subnet', 'b');
+  await ns.until('subnet', 'a', { Ready: { status: 'True' }, ipv4: { block: '10.3.0.0/23' } });
+});
+
 test('an object that has gone back in time restarts nothing, and its newer disk is retained', async () => {
   const ns = await fleet.newNamespace();
   const disks = [{ name: 'root', size: '1Gi' }];

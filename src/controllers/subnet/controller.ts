@@ -1,12 +1,13 @@
 // Puts Subnets in force, and reports their counts of addresses.
 import { KINDS } from '../../api/kinds.js';
 import { FAMILIES, type Family } from '../../api/schema/address.js';
+import { conditionOf } from '../../api/schema/conditions.js';
 import { count, listSome } from '../../api/schema/prose.js';
 import { SubnetReason } from '../../api/subnet/reasons.js';
 import type { Subnet, SubnetStatus } from '../../api/subnet/subnet.js';
 import { sizeOf } from '../../ipam/free-ranges.js';
 import { holdingsOf } from '../../ipam/interfaces.js';
-import { usableRanges } from '../../ipam/layout.js';
+import { usableRanges, withBlocksInForce } from '../../ipam/layout.js';
 import { type BridgeGrants, whyNotGranted } from '../../lifecycle/bridges.js';
 import {
   conditionFalse,
@@ -31,6 +32,8 @@ import { eventsOnConditions } from '../runtime/events.js';
 import { type Informer, isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
 import { DONE, FINALIZED, wait } from '../runtime/result.js';
+
+const REPAIR_RECHECK_MS = 2000;
 
 interface Deps {
   readonly manager: Manager;
@@ -70,7 +73,7 @@ export function subnetController(deps: Deps): Controller {
 }
 
 async function admit(
-  { store, subnets, changes, settings }: Deps,
+  { store, subnets, changes, restoreGuard, settings }: Deps,
   subnet: Subnet,
   signal: AbortSignal,
 ): Promise<Reconciled<Subnet>> {
@@ -83,6 +86,13 @@ async function admit(
   // An old cache must not bring back a subnet that has been deleted since.
   const expected = isDeleting(subnet) ? 'deleting' : 'alive';
   if (!record && (await subnets.liveState(uid, subnet.metadata, signal)) !== expected) return DONE;
+
+  // A restored database may have forgotten the subnet that is in this one's way.
+  if (conditionOf(subnet, 'Ready')?.status === 'False' && (await restoreGuard.blocker())) {
+    if (subnet.status.ipv4 ?? subnet.status.ipv6)
+      await store.subnets.admit(withBlocksInForce(subnet));
+    return wait({ afterMs: REPAIR_RECHECK_MS });
+  }
 
   // An earlier release stores a spec without the fields that it does not know.
   if (record?.generation !== generation || record.overlap || !sameJson(record.spec, subnet.spec)) {

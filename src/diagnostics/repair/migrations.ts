@@ -4,12 +4,24 @@
 // had chosen. So the repair ends it first: a cancel makes the source give its final outcome.
 import type { AgentClient, SledTarget } from '../../agent-api/client/client.js';
 import type { Instance } from '../../api/instance/instance.js';
+import { conditionOf } from '../../api/schema/conditions.js';
+import type { Sled } from '../../api/sled/sled.js';
 import { executes, hasHandedOver, isWaitingTarget, type ObservedVmm } from '../checks/evidence.js';
 
 /** Every VMM that the agents report for one instance. */
 export interface Copies {
   readonly instance: Instance;
   readonly vmms: readonly ObservedVmm[];
+}
+
+/** A fence gave up the VMMs on its sled. One of them still counts only if the status has not moved on. */
+export function withoutFencedCopies({ instance, vmms }: Copies, sleds: readonly Sled[]): Copies {
+  const isGivenUp = ({ id, sled: name }: ObservedVmm): boolean => {
+    if (id === instance.status.vmm) return false;
+    const sled = sleds.find(({ metadata }) => metadata.name === name);
+    return sled !== undefined && conditionOf(sled, 'Fenced')?.status === 'True';
+  };
+  return { instance, vmms: vmms.filter((vmm) => !isGivenUp(vmm)) };
 }
 
 /** The VMM that has the guest, or else had it last. It is never a target that only waited for it. */

@@ -5,7 +5,7 @@
 // and only on an administrator's command. Nothing that an object owns is stopped or destroyed.
 import { hardwareVersionOf } from '../../api/hardware.js';
 import { type Instance, isOwnStatus } from '../../api/instance/instance.js';
-import { VmmExit, type VmmInterface } from '../../api/vmm.js';
+import { type VmmConfig, VmmExit, type VmmInterface } from '../../api/vmm.js';
 import { type InstanceRecord, vmmsOf } from '../../lifecycle/instance/record.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
 import type { AbandonedVmm, Audit } from '../../store/recovery/audit.js';
@@ -23,7 +23,7 @@ import { nameOf } from '../checks/finding.js';
 import type { Inventories } from '../sources.js';
 import { attachDisks, strayDisks, vanishedDisks } from './disks.js';
 import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
-import { type Copies, currentCopy, isInFlight } from './migrations.js';
+import { type Copies, currentCopy, isInFlight, withoutFencedCopies } from './migrations.js';
 import { misrecordedSegments } from './segments.js';
 
 export type Plan =
@@ -46,8 +46,13 @@ export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventori
     .filter(
       ({ instance, vmms }) =>
         isOutdated(records.get(instance.metadata.uid), instance) || vmms.some(lacksReservation),
-    );
+    )
+    .map((copies) => withoutFencedCopies(copies, cluster.sleds));
   if (outdated.length > 0) requireEveryAgent(fleet);
+  requireReadableOwners(fleet, [
+    ...vmms.filter(lacksReservation).map(({ config }) => config.instance),
+    ...observedDisks(agents).flatMap(({ instance }) => (records.has(instance.id) ? [] : instance)),
+  ]);
   const migrations = outdated.filter(isInFlight);
   if (migrations.length > 0) return { kind: 'migrating', migrations };
 
@@ -85,9 +90,20 @@ function requireEveryAgent({ agents, sleds }: Fleet): void {
     if (error === undefined || sleds.get(sled)?.fenced) continue;
     throw new UserError(
       `Nothing was repaired: sled ${sled} may run what the database has forgotten, and did not answer (${error}). ` +
-        'Bring its agent back. If its host is off, fence it, or set its policy to Expunged if that is for good.',
+        'Bring its agent and its storage back. If its host is off, fence it, or set its policy to Expunged if that is for good.',
     );
   }
+}
+
+/** Passing over an Instance that cannot be parsed would give its addresses and its room to others. */
+function requireReadableOwners({ cluster }: Fleet, owners: readonly VmmConfig['instance'][]): void {
+  const readable = new Set(cluster.instances.map(({ metadata }) => metadata.uid));
+  const owner = owners.find(({ id }) => cluster.uids.has(id) && !readable.has(id));
+  if (!owner) return;
+  throw new UserError(
+    `Nothing was repaired: ${nameOf('instance', owner)} has a guest or a disk that the database has forgotten, ` +
+      'and this release cannot read its object. Correct the object, or repair with the release that wrote it.',
+  );
 }
 
 /**

@@ -5,23 +5,23 @@ import type { SledReport } from '../../agent-api/client/client.js';
 import { conditionOf } from '../../api/schema/conditions.js';
 import { SledReason } from '../../api/sled/reasons.js';
 import type { Sled } from '../../api/sled/sled.js';
-import type { Subnet } from '../../api/subnet/subnet.js';
-import { withBlocksInForce } from '../../ipam/layout.js';
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
 import { wantedSettings } from '../../lifecycle/sled/sled.js';
 import { readFleet } from '../../store/db/fleet.js';
 import type { Session } from '../../store/db/sql.js';
-import { type Store, storeWithin } from '../../store/index.js';
+import { storeWithin } from '../../store/index.js';
 import { readAudit } from '../../store/recovery/audit.js';
 import { restoreFence, restoreFleetId } from '../../store/recovery/rebuild.js';
 import { applyRepair } from '../../store/recovery/repair.js';
-import { compareText } from '../../util/collections.js';
 import { codeOf, UserError } from '../../util/errors.js';
-import { type ClusterView, observedVmms, targetsOf } from '../checks/evidence.js';
+import { type ClusterView, targetsOf } from '../checks/evidence.js';
 import { askAgents, type Inventories, type Reading, type Sources } from '../sources.js';
 import { type Plan, planRepair } from './plan.js';
+import { recordSubnets } from './subnets.js';
 
 const NO_SUCH_SCHEMA = '3F000';
+
+type Reports = ReadonlyMap<string, Reading<SledReport>>;
 
 /** Rolls the transaction back. */
 class StillMigrating extends Error {
@@ -37,23 +37,22 @@ export async function rebuildDatabase(
   cluster: ClusterView,
   agents: Inventories,
 ): Promise<Plan | 'stale'> {
-  const reports = await askAgents(
-    sources,
-    fleetId,
-    targetsOf(cluster, undefined),
-    (client, target) => client.report(target),
+  const reports = distrustImpostors(
+    cluster,
+    await askAgents(sources, fleetId, targetsOf(cluster, undefined), (client, target) =>
+      client.report(target),
+    ),
   );
-  const inventories = distrustImpostors(cluster, agents, reports);
+  const inventories = new Map(agents);
+  for (const [name, { error }] of reports)
+    if (error !== undefined && inventories.has(name)) inventories.set(name, { error });
   await createTables(sources);
   try {
     return await sources.database().transaction(async (tx) => {
       if (await readFleet(tx)) return 'stale';
-      const store = storeWithin(tx);
-      for (const sled of cluster.sleds) {
-        const { name } = sled.metadata;
-        await recordSled(tx, sled, inventories.get(name)?.value && reports.get(name)?.value);
-      }
-      await recordSubnets(store, cluster.subnets, inventories);
+      for (const sled of cluster.sleds)
+        await recordSled(tx, sled, reports.get(sled.metadata.name)?.value);
+      await recordSubnets(storeWithin(tx), cluster, inventories);
       await restoreFleetId(tx, fleetId);
       const plan = planRepair(cluster, await readAudit(tx), inventories);
       if (plan.kind === 'migrating') throw new StillMigrating(plan);
@@ -80,21 +79,17 @@ async function createTables(sources: Sources): Promise<void> {
  * The agents' ids were lost with the database, so only a Sled's status still tells that another host
  * has its address. That host's word would fail guests that may run on.
  */
-function distrustImpostors(
-  { sleds }: ClusterView,
-  agents: Inventories,
-  reports: ReadonlyMap<string, Reading<SledReport>>,
-): Inventories {
-  const trusted = new Map(agents);
+function distrustImpostors({ sleds }: ClusterView, reports: Reports): Reports {
+  const trusted = new Map(reports);
   for (const sled of sleds) {
-    const { name } = sled.metadata;
     const reachable = conditionOf(sled, 'Reachable');
-    const error = reachable?.reason === 'WrongSled' ? reachable.message : reports.get(name)?.error;
-    if (error !== undefined && trusted.has(name)) trusted.set(name, { error });
+    if (reachable?.reason === 'WrongSled')
+      trusted.set(sled.metadata.name, { error: reachable.message });
   }
   return trusted;
 }
 
+/** A host that gave a report is on, so it is not fenced, even if it could not list its disks. */
 async function recordSled(tx: Session, sled: Sled, report: SledReport | undefined): Promise<void> {
   const { sleds } = storeWithin(tx);
   const { name } = sled.metadata;
@@ -114,19 +109,4 @@ async function recordSled(tx: Session, sled: Sled, report: SledReport | undefine
   } else if (fence?.status === 'True' || isRequested) {
     await restoreFence(tx, name);
   }
-}
-
-/** Only those that were in force. The operator judges the others afterwards, so none is displaced. */
-async function recordSubnets(
-  store: Store,
-  subnets: readonly Subnet[],
-  agents: Inventories,
-): Promise<void> {
-  const inUse = new Set(
-    observedVmms(agents).flatMap(({ config }) => config.interfaces.map(({ subnetId }) => subnetId)),
-  );
-  const inForce = subnets
-    .filter(({ metadata, status }) => status.ipv4 ?? status.ipv6 ?? inUse.has(metadata.uid))
-    .sort((a, b) => compareText(a.metadata.creationTimestamp, b.metadata.creationTimestamp));
-  for (const subnet of inForce) await store.subnets.admit(withBlocksInForce(subnet));
 }

@@ -13,6 +13,11 @@ const MAX_NEIGHBOURS = 8;
 /** With a small limit PostgreSQL uses the partial index, though it expects most rows to match. */
 const INDEXED_AT_ONCE = 32;
 
+export interface OfferedSubnet {
+  readonly metadata: Pick<Subnet['metadata'], 'uid' | 'namespace' | 'name' | 'generation'>;
+  readonly spec: SubnetSpec;
+}
+
 export interface Conflict {
   readonly message: string;
   /** The id of the subnet that is in the way. */
@@ -39,7 +44,7 @@ function endOf(spec: SubnetSpec, family: Family, end: 'first' | 'last'): string 
 
 export async function findOverlap(
   tx: Session,
-  { metadata: { uid, namespace }, spec }: Subnet,
+  { metadata: { uid, namespace }, spec }: OfferedSubnet,
 ): Promise<Conflict | undefined> {
   await indexBlocks(tx);
   const scope = scopeOf(namespace, spec);

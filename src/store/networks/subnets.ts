@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { FAMILIES, formatAddress } from '../../api/schema/address.js';
-import { type Subnet, SubnetSpec } from '../../api/subnet/subnet.js';
+import { SubnetSpec } from '../../api/subnet/subnet.js';
 import { VmmNetwork } from '../../api/vmm.js';
 import { contains } from '../../ipam/free-ranges.js';
 import { containsBlocks, familiesOf, interiorOf, networkOf } from '../../ipam/layout.js';
@@ -9,7 +9,7 @@ import { sameJson } from '../../util/json.js';
 import { OwnedRecord, storePart } from '../db/part.js';
 import { Id, optional, type Session, sql, type Written } from '../db/sql.js';
 import { clearFreeRanges } from './free-ranges.js';
-import { type Conflict, findOverlap } from './overlaps.js';
+import { type Conflict, findOverlap, type OfferedSubnet } from './overlaps.js';
 import { chooseVni, readTunnelEnds } from './segments.js';
 import { adjustUsage, readHeld, recomputeUsage } from './usage.js';
 
@@ -93,7 +93,7 @@ function readSubnetUsers(db: Session, id: string): Promise<{ id: string; name: s
  * Puts a spec in force, unless it overlaps a subnet that is. No constraint can express that on
  * both databases: serializability is what keeps two overlapping subnets from both passing.
  */
-async function admitSubnet(tx: Session, subnet: Subnet): Promise<Written> {
+async function admitSubnet(tx: Session, subnet: OfferedSubnet): Promise<Written> {
   const { metadata, spec } = subnet;
   const [record] = await readSubnets(tx, [metadata.uid]);
   if (record && !acceptsGeneration(record, metadata.generation)) return 'stale';
@@ -105,13 +105,16 @@ async function admitSubnet(tx: Session, subnet: Subnet): Promise<Written> {
 
   const vni = record?.vni ?? (await chooseVni(tx, metadata.uid));
   await writeSubnet(tx, subnet, { inForce, conflict, vni });
-  if (!conflict) await adjustUsage(tx, metadata.uid, before, spec);
+  if (conflict) return 'written';
+  // A repair may have recorded addresses on a subnet that was not yet in force.
+  if (record && !before) await recomputeUsage(tx, metadata.uid, spec);
+  else await adjustUsage(tx, metadata.uid, before, spec);
   return 'written';
 }
 
 async function writeSubnet(
   tx: Session,
-  { metadata, spec }: Subnet,
+  { metadata, spec }: OfferedSubnet,
   { inForce, conflict, vni }: { inForce?: SubnetSpec; conflict?: Conflict; vni: number },
 ): Promise<void> {
   await tx.run(sql`
@@ -140,7 +143,7 @@ function isUnchanged(record: SubnetRecord, inForce?: SubnetSpec, conflict?: Conf
 
 async function findConflict(
   tx: Session,
-  subnet: Subnet,
+  subnet: OfferedSubnet,
   inForce: SubnetSpec | undefined,
 ): Promise<Conflict | undefined> {
   const { metadata, spec } = subnet;

@@ -131,6 +131,8 @@ export class SimHost implements Hypervisor {
   }
 
   disks(): Promise<StoredDisk[]> {
+    if (this.faults.current.failDiskLists)
+      return Promise.reject(new Error('simulated storage failure'));
     const { disks } = this.state.machine(this.sled);
     return Promise.resolve([...disks.values(), ...this.state.sharedDisks.values()]);
   }

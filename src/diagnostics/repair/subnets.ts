@@ -1,0 +1,53 @@
+// The subnets that a rebuild puts into an empty database.
+import { type Family, formatAddress, parseAddress } from '../../api/schema/address.js';
+import { SubnetSpec } from '../../api/subnet/subnet.js';
+import type { VmmInterface } from '../../api/vmm.js';
+import { withBlocksInForce } from '../../ipam/layout.js';
+import type { Store } from '../../store/index.js';
+import { compareText, keyBy } from '../../util/collections.js';
+import { type ClusterView, observedVmms } from '../checks/evidence.js';
+import type { Inventories } from '../sources.js';
+
+const ADDRESS_BITS = { ipv4: 32, ipv6: 128 };
+
+/** Only those that were in force. The operator judges the others afterwards, so none is displaced. */
+export async function recordSubnets(
+  store: Store,
+  { subnets, uids }: ClusterView,
+  agents: Inventories,
+): Promise<void> {
+  const uses = observedVmms(agents).flatMap(({ config: { instance, interfaces } }) =>
+    interfaces.map((one) => ({ ...one, namespace: instance.namespace })),
+  );
+  const inUse = keyBy(uses, ({ subnetId }) => subnetId);
+  const inForce = subnets
+    .filter(({ metadata, status }) => status.ipv4 ?? status.ipv6 ?? inUse.has(metadata.uid))
+    .sort((a, b) => compareText(a.metadata.creationTimestamp, b.metadata.creationTimestamp));
+  for (const subnet of inForce) await store.subnets.admit(withBlocksInForce(subnet));
+
+  // A Subnet that was deleted by force stays on record until its guests have left it.
+  for (const [uid, use] of inUse) {
+    if (uids.has(uid)) continue;
+    const metadata = { uid, namespace: use.namespace, name: `deleted-${uid}`, generation: 1 };
+    await store.subnets.admit({ metadata, spec: specAsTold(use) });
+  }
+}
+
+/** As much of a subnet's spec as a guest on it was told. */
+function specAsTold(one: VmmInterface): SubnetSpec {
+  const blockOf = (family: Family): string | undefined => {
+    const [address, prefix] = [one[family], one.network?.[`${family}Prefix`]];
+    if (address === undefined || prefix === undefined) return undefined;
+    const hostBits = BigInt(ADDRESS_BITS[family] - prefix);
+    return `${formatAddress(family, (parseAddress(address).value >> hostBits) << hostBits)}/${prefix}`;
+  };
+  const { segment, gateways, dnsServers } = one.network ?? {};
+  const bridge = segment?.kind === 'bridge' ? segment.bridge : undefined;
+  return SubnetSpec.parse({
+    ipv4: blockOf('ipv4'),
+    ipv6: blockOf('ipv6'),
+    bridge,
+    gateways,
+    dnsServers,
+  });
+}
