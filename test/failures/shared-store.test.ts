@@ -75,6 +75,9 @@ test("the store's last sled stays until the disks of a deleted instance are dest
   await scene.until('sled', scene.sled, {
     Ready: { reason: 'InUse', message: expect.stringContaining(`${scene.namespace}/vm`) },
   });
+  await fleet.sim.partition(scene.sled);
+  await scene.until('sled', scene.sled, { Reachable: { status: 'False' } });
+  await fleet.sim.heal(scene.sled);
 
   recording.resume();
   await scene.gone('instance', 'vm');

@@ -49,7 +49,7 @@ interface Deps {
   readonly placementBarrier: SyncBarrier;
   readonly restoreGuard: RestoreGuard;
   readonly monitor: SledMonitor;
-  readonly instances: Pick<KindController<Instance>, 'find' | 'isGoing' | 'statusOf'>;
+  readonly instances: Pick<KindController<Instance>, 'find' | 'statusOf'>;
   readonly metrics: Pick<Metrics, 'count'>;
   readonly log: Logger;
   readonly settings: { readonly vxlanPort: number; readonly nodeAgentPort?: number };
@@ -126,10 +126,13 @@ class SledReconciler {
     const { store, instances } = this.deps;
     if (!record?.settings.deleting || record.settings.policy === 'Expunged') return [];
     const storeId = record.reported?.sharedStore;
-    if (storeId === undefined || record.problem) return [];
+    if (storeId === undefined) return [];
     const users = await store.sleds.usersOfLeavingStore(storeId);
     // An instance that was deleted along with the sled may not have that on record yet.
-    return users.filter(({ id, hasDiskToDestroy }) => hasDiskToDestroy || instances.isGoing(id));
+    return users.filter(({ id, hasDiskToDestroy }) => {
+      const instance = instances.find(id);
+      return hasDiskToDestroy || (instance !== undefined && isDeleting(instance));
+    });
   }
 
   /** Brings the record in line with the object. Returns whether it tried to write. */
