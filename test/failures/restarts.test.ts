@@ -225,6 +225,23 @@ describe('a guest whose restart cannot be met returns as it was, and restarts on
     expect(await scene.life('vm')).toEqual(['started', 'Crashed', ...RESTARTED]);
   });
 
+  it.each([
+    ['room', { cpus: 200 }, 'NoSledFits'],
+    ['an address', { networkInterfaces: [{ subnet: 'none' }] }, 'SubnetNotFound'],
+  ])('if it waits for %s, and its return fails for a passing cause', async (_, edit, reason) => {
+    const { scene } = await launch(kernel('flaky'));
+    await scene.edit('vm', { ...edit, restartGeneration: 1 });
+    await scene.until('instance', 'vm', waits(reason));
+    await fleet.sim.setFaults(scene.sled, { images: { 'https://images.test/flaky': 'transient' } });
+    await scene.crash('vm');
+    await scene.until('instance', 'vm', { lastExit: { reason: 'StartFailed' } });
+    await fleet.sim.heal(scene.sled);
+    await scene.until('instance', 'vm', waits(reason));
+
+    await scene.edit('vm', { cpus: 3, networkInterfaces: [] });
+    await scene.until('instance', 'vm', { ...RUNNING, cpus: 3 });
+  });
+
   it('if the edit comes while it shuts down', async () => {
     const { scene } = await launch();
     const letStop = await holdStops(scene);

@@ -34,9 +34,11 @@ async function orBringBack(
   if (result.kind !== 'wait' || !record.lostGuest || preparedHold(record)) return result;
   const now = deps.clock();
   const decision = decideRestart(spec, record, deps.settings.restart, now);
-  if (decision.kind === 'cooling-down')
+  if ('until' in decision)
     return combine(result, wait({ afterMs: decision.until.getTime() - now.getTime() }));
-  return decision.kind === 'due' ? orAsItWas(scope, spec, result, true) : result;
+  const isDue =
+    decision.kind === 'due' || (decision.kind === 'retry' && record.lastExit?.transient);
+  return isDue ? orAsItWas(scope, spec, result, true) : result;
 }
 
 async function tryStart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
@@ -107,7 +109,8 @@ export async function autoRestart(scope: Scope, spec: InstanceSpec): Promise<Ste
   if (record.disks.some((disk) => disk.discarded && !disk.used && canBeDestroyed(disk)))
     return wait();
 
-  const isCounted = decision.kind === 'due';
+  // Only a counted start leaves a pending restart pending.
+  const isCounted = decision.kind === 'due' || record.startRequested;
   const result = await tryRestart(scope, spec, isCounted);
   return releaseHoldIfBlocked(scope, await orAsItWas(scope, spec, result, isCounted));
 }

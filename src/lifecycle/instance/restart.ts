@@ -28,7 +28,7 @@ export function hasFailed(record: InstanceRecord): boolean {
 /** The guest was lost while a restart was pending, and the instance still has all of its addresses. */
 export function canReturnAsItWas(record: InstanceRecord): boolean {
   const { lostGuest, startRequested, formerInterfaces, lastExit } = record;
-  if (!lostGuest || lastExit?.reason === 'StartFailed') return false;
+  if (!lostGuest || (lastExit?.reason === 'StartFailed' && !lastExit.transient)) return false;
   return record.intent === 'run' && startRequested && !formerInterfaces;
 }
 
@@ -75,6 +75,9 @@ export function isAboutToStart(
   now: Date,
 ): boolean {
   if (!hasFailed(record)) return record.intent === 'run' && record.startRequested;
-  const { kind } = decideRestart(spec, record, rules, now);
+  return isSoon(decideRestart(spec, record, rules, now));
+}
+
+export function isSoon({ kind }: RestartDecision): boolean {
   return kind !== 'disabled' && kind !== 'cooling-down';
 }
