@@ -226,7 +226,7 @@ describe('a rebuild', () => {
     expect(await fleet.query('SELECT spec FROM subnets')).toMatchObject([{ spec: blocks }]);
     fleet.startOperator({ sweepInterval: 500 });
     await ns.patch('instance', 'vm', { spec: { priority: 1 } });
-    await ns.until('instance', 'vm', { state: 'Running', vmm });
+    expect(await ns.running('vm')).toMatchObject({ vmm, networkInterfaces: [{ subnet: 'net' }] });
     await ns.remove('instance', 'vm');
     await eventually(async () => expect(await fleet.query('SELECT id FROM subnets')).toEqual([]));
   });

@@ -142,13 +142,38 @@ test('a Subnet that replaced another since the backup gives out none of its held
 
   await fleet.stopOperators();
   await restore(fleet);
+  await backUp(fleet);
   fleet.startOperator({ sweepInterval: 500 });
   await ns.until('subnet', 'new', { Ready: { reason: 'Overlaps' } });
+  // By the second restore, its status no longer says that it was in force.
+  await fleet.stopOperators();
+  await restore(fleet);
+  fleet.startOperator({ sweepInterval: 500 });
+  const recorded = 'SELECT 1 FROM subnets WHERE namespace = $1';
+  await eventually(async () => expect(await fleet.query(recorded, [ns.namespace])).toHaveLength(2));
   expect((await doctor(fleet, '--repair')).err).toBe('');
 
   await ns.until('subnet', 'new', { ipv4: { allocated: '1', available: '249' } });
   await ns.apply(member('second'));
   expect((await ns.running('second')).networkInterfaces[0].ipv4).toBe('10.2.0.6');
+});
+
+test('nor does one that was widened over another since the backup', async () => {
+  const ns = await fleet.newNamespace();
+  await ns.apply(subnet('a', { ipv4: '10.4.0.0/24' }), subnet('b', { ipv4: '10.4.1.0/24' }));
+  for (const name of ['a', 'b']) await ns.until('subnet', name, { Ready: { status: 'True' } });
+  await backUp(fleet);
+  await ns.remove('subnet', 'b');
+  await ns.patch('subnet', 'a', { spec: { ipv4: '10.4.0.0/23' } });
+  await ns.apply(instance('vm', { networkInterfaces: [{ subnet: 'a', ipv4: '10.4.1.5' }] }));
+  await ns.running('vm');
+
+  await fleet.stopOperators();
+  await restore(fleet);
+  fleet.startOperator({ sweepInterval: 500 });
+  await ns.until('subnet', 'a', { Ready: { reason: 'Overlaps' } });
+  expect((await doctor(fleet, '--repair')).err).toBe('');
+  await ns.until('subnet', 'a', { ipv4: { total: '506', allocated: '1', available: '505' } });
 });
 
 test('a widening that was refused does not displace a Subnet that the backup lacks', async () => {

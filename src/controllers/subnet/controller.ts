@@ -19,7 +19,7 @@ import type { Store } from '../../store/index.js';
 import type { SubnetRecord } from '../../store/networks/subnets.js';
 import { sameJson } from '../../util/json.js';
 import { type Changes, recordsOf } from '../changes.js';
-import type { RestoreGuard } from '../recovery/restore-guard.js';
+import { DATABASE_BEHIND, type RestoreGuard } from '../recovery/restore-guard.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
 import {
   type Controller,
@@ -87,10 +87,12 @@ async function admit(
   const expected = isDeleting(subnet) ? 'deleting' : 'alive';
   if (!record && (await subnets.liveState(uid, subnet.metadata, signal)) !== expected) return DONE;
 
-  // A restored database may have forgotten the subnet that is in this one's way.
+  // A restored database may have forgotten the subnet that is in this one's way. It is still
+  // recorded, since a repair needs that.
   if (conditionOf(subnet, 'Ready')?.status === 'False' && (await restoreGuard.blocker())) {
     if (subnet.status.ipv4 ?? subnet.status.ipv6)
       await store.subnets.admit(withBlocksInForce(subnet));
+    else await store.subnets.admit(subnet, { message: DATABASE_BEHIND.message });
     return wait({ afterMs: REPAIR_RECHECK_MS });
   }
 

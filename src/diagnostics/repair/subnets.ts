@@ -13,11 +13,11 @@ const ADDRESS_BITS = { ipv4: 32, ipv6: 128 };
 /** Only those that were in force. The operator judges the others afterwards, so none is displaced. */
 export async function recordSubnets(
   store: Store,
-  { subnets, uids }: ClusterView,
+  { instances, subnets, uids }: ClusterView,
   agents: Inventories,
 ): Promise<void> {
   const uses = observedVmms(agents).flatMap(({ config: { instance, interfaces } }) =>
-    interfaces.map((one) => ({ ...one, namespace: instance.namespace })),
+    interfaces.map((one) => ({ ...one, owner: instance })),
   );
   const inUse = keyBy(uses, ({ subnetId }) => subnetId);
   const inForce = subnets
@@ -28,7 +28,9 @@ export async function recordSubnets(
   // A Subnet that was deleted by force stays on record until its guests have left it.
   for (const [uid, use] of inUse) {
     if (uids.has(uid)) continue;
-    const metadata = { uid, namespace: use.namespace, name: `deleted-${uid}`, generation: 1 };
+    const { status } = instances.find(({ metadata }) => metadata.uid === use.owner.id) ?? {};
+    const name = status?.networkInterfaces?.find(({ mac }) => mac === use.mac)?.subnet ?? uid;
+    const metadata = { uid, namespace: use.owner.namespace, name, generation: 1 };
     await store.subnets.admit({ metadata, spec: specAsTold(use) });
   }
 }

@@ -90,15 +90,20 @@ function readSubnetUsers(db: Session, id: string): Promise<{ id: string; name: s
 }
 
 /**
- * Puts a spec in force, unless it overlaps a subnet that is. No constraint can express that on
- * both databases: serializability is what keeps two overlapping subnets from both passing.
+ * Puts a spec in force, unless it overlaps a subnet that is, or the caller has a `refusal`. No
+ * constraint can express that on both databases: serializability is what keeps two overlapping
+ * subnets from both passing.
  */
-async function admitSubnet(tx: Session, subnet: OfferedSubnet): Promise<Written> {
+async function admitSubnet(
+  tx: Session,
+  subnet: OfferedSubnet,
+  refusal?: Conflict,
+): Promise<Written> {
   const { metadata, spec } = subnet;
   const [record] = await readSubnets(tx, [metadata.uid]);
   if (record && !acceptsGeneration(record, metadata.generation)) return 'stale';
   const before = record?.spec;
-  const conflict = await findConflict(tx, subnet, before);
+  const conflict = refusal ?? (await findConflict(tx, subnet, before));
   const inForce = conflict ? before : spec;
   if (record?.generation === metadata.generation && isUnchanged(record, inForce, conflict))
     return 'stale';
@@ -106,8 +111,9 @@ async function admitSubnet(tx: Session, subnet: OfferedSubnet): Promise<Written>
   const vni = record?.vni ?? (await chooseVni(tx, metadata.uid));
   await writeSubnet(tx, subnet, { inForce, conflict, vni });
   if (conflict) return 'written';
-  // A repair may have recorded addresses on a subnet that was not yet in force.
-  if (record && !before) await recomputeUsage(tx, metadata.uid, spec);
+  // A repair may have recorded addresses in a block that was not yet in force.
+  if (record && !(before && containsBlocks(before, spec)))
+    await recomputeUsage(tx, metadata.uid, spec);
   else await adjustUsage(tx, metadata.uid, before, spec);
   return 'written';
 }
