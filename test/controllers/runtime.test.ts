@@ -96,3 +96,18 @@ describe('an edit that is never stored', () => {
     expect(seconds).toBe(30);
   });
 });
+
+test('a request that names objects waits for their edits alone', async () => {
+  vi.useFakeTimers();
+  const barrier = new SyncBarrier();
+  barrier.add('ours');
+  barrier.add('theirs');
+  const opened = vi.fn();
+  void barrier.waitFor(['ours']).then(opened);
+  await vi.advanceTimersByTimeAsync(1);
+  expect(opened).not.toHaveBeenCalled();
+
+  barrier.claim('ours')();
+  await vi.advanceTimersByTimeAsync(1);
+  expect(opened).toHaveBeenCalled();
+});
