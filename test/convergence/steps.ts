@@ -204,6 +204,8 @@ export function firstSpec(kind: Kind, name: string): object {
         networkInterfaces: subnet ? [{ subnet, ipv4: addressIn(subnet, host) }] : [],
         disks:
           number % 2 ? [] : [{ name: 'data', size: '2Gi', class: number ? 'Local' : 'Shared' }],
+        // As left in a manifest: the entry is older than the disk, and must not destroy it.
+        discardDisks: number % 2 ? [] : ['data'],
         affinityGroups: number < 2 ? ['red'] : [],
         sledSelector: number % 2 ? { matchLabels: { zone: number > 1 ? 'x' : 'y' } } : undefined,
         cloudInit: number === 2 ? { secretRef: { name: 'init', key: 'user-data' } } : undefined,
