@@ -1,8 +1,12 @@
 // What has changed for the better between two snapshots. A request that fitted no sled of the earlier
 // one can fit only a sled that has gained since, unless one of its groups has changed.
 import { isDeepStrictEqual } from 'node:util';
+import { sameJson } from '../util/json.js';
 import { freeInStoreMiB } from './filters.js';
 import { groupKey, type SledLoad, type SledRequest, type Snapshot } from './model.js';
+
+/** Any other field counts, so that a new filter needs no line here. Only some snapshots have `accepts`. */
+const NO_SETTINGS = new Set(['usedCpus', 'usedMemoryMiB', 'pools', 'storeLoad', 'accepts']);
 
 /** A group's `rule` has changed if it was created, edited or deleted. */
 type GroupChange = 'rule' | 'members' | 'none';
@@ -66,8 +70,9 @@ function hasMoreDiskSpace(sled: SledLoad, earlier: SledLoad): boolean {
   });
 }
 
-/** Any other field counts, so that a new filter needs no line here. Only some snapshots have `accepts`. */
 function hasNewSettings(sled: SledLoad, earlier: SledLoad): boolean {
-  const ignored = { usedCpus: 0, usedMemoryMiB: 0, pools: 0, storeLoad: 0, accepts: 0 };
-  return JSON.stringify({ ...sled, ...ignored }) !== JSON.stringify({ ...earlier, ...ignored });
+  for (const field in sled)
+    if (!NO_SETTINGS.has(field) && !sameJson(Reflect.get(sled, field), Reflect.get(earlier, field)))
+      return true;
+  return false;
 }

@@ -91,6 +91,18 @@ test('backpressure delays a draft that changes only a message, and no other', as
   expect((await stored()).conditions).toMatchObject([{ reason: 'Two', message: '2 free' }]);
 });
 
+test('a draft that can wait does so under backpressure, until an urgent one replaces it', async () => {
+  let asked = 0;
+  const { uid, writer, write, written } = await setUp({
+    backpressure: () => (asked++, true),
+    canWait: ({ phase }) => phase === 'Pending',
+  });
+  writer.set(uid, draft('Pending'));
+  await eventually(() => expect(asked).toBeGreaterThan(2));
+  await write(draft('Running'));
+  expect(written).toEqual([[undefined, 'Running']]);
+});
+
 test("keeps the object's metadata, and who owns its fields", async () => {
   const { write } = await setUp();
   const metadata = {

@@ -1,6 +1,6 @@
 // The scheduling queue on a real database. The tests take the place of the instances' reconciles.
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
 import {
   type PlacementRequest,
@@ -247,6 +247,26 @@ test('alike requests cost one search, and waiters none until something is freed'
   await ours.release(holder);
   expect(await review()).toEqual([]);
   expect(counts.searches).toBe(8);
+});
+
+test("after a refusal a namespace's calls share a pass, though they come one by one", async () => {
+  await fullSled();
+  const [first, ...later] = await ours.addInstances(6, { cpus: 2 });
+  const requests = await Promise.all(later.map((one) => ours.request(one)));
+  const snapshot = vi.fn(ours.store.vmms.snapshot);
+  const { queue, reconcile } = newQueue({ store: { ...ours.store.vmms, snapshot } });
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
+  await reconcile(first!);
+
+  const calls = [];
+  for (const request of requests) {
+    calls.push(queue.schedule(request));
+    await ours.store.instances.read(request.record.id);
+  }
+  await vi.advanceTimersByTimeAsync(1000);
+  expect(await Promise.all(calls)).toMatchObject(later.map(() => noRoom));
+  expect(snapshot).toHaveBeenCalledTimes(2);
 });
 
 test('whatever happens, the first waiter that fits is served, and none that fits is left asleep', async () => {

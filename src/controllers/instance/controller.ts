@@ -56,6 +56,9 @@ export function instanceController(deps: InstanceDeps): KindController<Instance>
     statusWriters: 56,
     // Another operator may have reported on a newer record while this draft waited.
     acceptStatus: (draft, current) => (draft.recordVersion ?? 0) >= (current.recordVersion ?? 0),
+    // A flood of instances that cannot start must not crowd the API server for those that can.
+    statusCanWait: (draft, { state = 'Pending' }) =>
+      draft.state === 'Pending' && state === 'Pending',
     events: instanceEvents,
     watch: (controller) => watchForInstances(deps, controller),
 

@@ -55,6 +55,8 @@ export interface ControllerDefinition<T extends WithStatus> {
   readonly statusWriters?: number;
   /** Asked just before a status is written. A draft that it refuses is dropped. */
   readonly acceptStatus?: (draft: StatusDraft<T['status']>, current: T['status']) => boolean;
+  /** Whether a draft is written with low priority. */
+  readonly statusCanWait?: (draft: StatusDraft<T['status']>, current: T['status']) => boolean;
   /** The Events for a change of status. Only the replica that wrote the status sends them. */
   readonly events: (object: T, previous: T['status']) => EventDraft[];
 
@@ -125,6 +127,7 @@ export class KindController<T extends WithStatus> implements Controller {
       cache: this.informer.cache,
       concurrency: definition.statusWriters ?? 4,
       accept: definition.acceptStatus,
+      canWait: definition.statusCanWait,
       onWritten: (object, previous) => {
         for (const event of definition.events(object, previous))
           manager.recorder.record(kind, object, event);

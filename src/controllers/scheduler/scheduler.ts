@@ -15,6 +15,7 @@ import { Tally, unique } from '../../util/collections.js';
 import { Topic } from '../changes.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
 import { type Fleet, Pass } from './pass.js';
+import { Pauses } from './pauses.js';
 import { type Placement, type PlacementRequest, QUEUED, type Refusal } from './placement.js';
 import { applyQuotas, type Entry, inOrderOfService, Waiters } from './waiters.js';
 
@@ -48,6 +49,7 @@ export class SchedulingQueue {
   private previous: Earlier | undefined;
   /** By namespace. */
   private readonly callsUnderWay = new Tally();
+  private readonly pauses = new Pauses();
   private isReviewWaiting = false;
   /** Gives no placement to a call that has to join another batch. */
   private readonly join: (item: Entry | typeof REVIEW) => Promise<Placement | undefined>;
@@ -66,6 +68,8 @@ export class SchedulingQueue {
   readonly schedule: Scheduler = async (request) => {
     const { barriers } = this.options;
     const { namespace, groups } = request.request;
+    const isInvited = this.waiters.of(request.record.id).some(({ isAwake }) => isAwake);
+    if (!isInvited) await this.pauses.of(namespace);
     const entry = this.enter(request);
     this.callsUnderWay.add(namespace, 1);
     try {
@@ -172,6 +176,11 @@ export class SchedulingQueue {
     // A request that found no sled may have been crowded out by a choice that was not written.
     for (const [entry, refusal] of pass.refused)
       answers.set(entry, isExact ? this.refuse(entry, refusal) : loseRace(entry));
+    this.pauses.begin(
+      [...pass.refused].flatMap(([{ request }, { kind }]) =>
+        kind === 'unplaceable' ? request.record.namespace : [],
+      ),
+    );
     return answers;
   }
 

@@ -46,7 +46,9 @@ export interface StatusWriterOptions<T extends KubeObject, S extends Status> {
   readonly onWritten?: (object: T, previous: S) => void;
   /** Asked just before a write. A draft that it refuses is dropped. */
   readonly accept?: (draft: StatusDraft<S>, current: S) => boolean;
-  /** Delays drafts that change only messages. Those always go last, and one at a time. */
+  /** Whether a draft has low priority, as one that changes only messages always has. */
+  readonly canWait?: (draft: StatusDraft<S>, current: S) => boolean;
+  /** Delays drafts of low priority. Those always go last, and one at a time. */
   readonly backpressure?: () => boolean;
   /** Reports the writer as a queue named after the resource, such as `instances-status`. */
   readonly metrics?: KubeMetrics;
@@ -75,7 +77,10 @@ export class StatusWriter<T extends KubeObject & { readonly status: S }, S exten
   set(uid: string, draft: StatusDraft<S>): void {
     const current = this.options.cache.byUid(uid)?.status;
     // Even an equal draft is queued: a write under way may be about to change what the cache holds.
-    const canWait = current && !this.drafts.has(uid) && changesOnlyMessages(draft, current);
+    const canWait =
+      current &&
+      (this.options.canWait?.(draft, current) === true ||
+        (!this.drafts.has(uid) && changesOnlyMessages(draft, current)));
     this.drafts.set(uid, draft);
     if (canWait) this.queue.addBackground(uid);
     else this.queue.add(uid);
