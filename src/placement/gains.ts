@@ -1,7 +1,6 @@
 // What has changed for the better between two snapshots. A request that fitted no sled of the earlier
 // one can fit only a sled that has gained since, unless one of its groups has changed.
 import { isDeepStrictEqual } from 'node:util';
-import { sameJson } from '../util/json.js';
 import { freeInStoreMiB } from './filters.js';
 import { groupKey, type SledLoad, type SledRequest, type Snapshot } from './model.js';
 
@@ -71,8 +70,11 @@ function hasMoreDiskSpace(sled: SledLoad, earlier: SledLoad): boolean {
 }
 
 function hasNewSettings(sled: SledLoad, earlier: SledLoad): boolean {
-  for (const field in sled)
-    if (!NO_SETTINGS.has(field) && !sameJson(Reflect.get(sled, field), Reflect.get(earlier, field)))
-      return true;
+  for (const field in sled) {
+    if (NO_SETTINGS.has(field)) continue;
+    const now: unknown = Reflect.get(sled, field);
+    const before: unknown = Reflect.get(earlier, field);
+    if (now !== before && JSON.stringify(now) !== JSON.stringify(before)) return true;
+  }
   return false;
 }

@@ -72,11 +72,8 @@ export function subnetController(deps: Deps): Controller {
   return controller;
 }
 
-async function admit(
-  { store, subnets, changes, restoreGuard, settings }: Deps,
-  subnet: Subnet,
-  signal: AbortSignal,
-): Promise<Reconciled<Subnet>> {
+async function admit(deps: Deps, subnet: Subnet, signal: AbortSignal): Promise<Reconciled<Subnet>> {
+  const { store, subnets, changes, settings } = deps;
   const { uid, generation, namespace, name } = subnet.metadata;
   let record = await store.subnets.read(uid);
   const refusal = whyNotGranted(settings.bridgeGrants, namespace, subnet.spec.bridge);
@@ -87,14 +84,7 @@ async function admit(
   const expected = isDeleting(subnet) ? 'deleting' : 'alive';
   if (!record && (await subnets.liveState(uid, subnet.metadata, signal)) !== expected) return DONE;
 
-  // A restored database may have forgotten the subnet that is in this one's way. It is still
-  // recorded, since a repair needs that.
-  if (conditionOf(subnet, 'Ready')?.status === 'False' && (await restoreGuard.blocker())) {
-    if (subnet.status.ipv4 ?? subnet.status.ipv6)
-      await store.subnets.admit(withBlocksInForce(subnet));
-    else await store.subnets.admit(subnet, { message: DATABASE_BEHIND.message });
-    return wait({ afterMs: REPAIR_RECHECK_MS });
-  }
+  if (await staysRefused(deps, subnet)) return wait({ afterMs: REPAIR_RECHECK_MS });
 
   // An earlier release stores a spec without the fields that it does not know.
   if (record?.generation !== generation || record.overlap || !sameJson(record.spec, subnet.spec)) {
@@ -103,7 +93,12 @@ async function admit(
       await changes.subnet.publish({ uid, namespace, name, hasNewBlocks });
     record = await store.subnets.read(uid);
   }
-  if (record?.generation !== generation || record.deleting) return DONE;
+  return record?.generation !== generation || record.deleting
+    ? DONE
+    : reportAdmission(subnet, record);
+}
+
+function reportAdmission(subnet: Subnet, record: SubnetRecord): Reconciled<Subnet> {
   const { overlap, blockedBy } = record;
   if (overlap === undefined)
     return report(subnet, record, conditionTrue(SubnetReason.Ready, 'It gives out addresses.'));
@@ -111,6 +106,19 @@ async function admit(
     return report(subnet, record, conditionFalse(SubnetReason.InUse, overlap));
   const { status } = report(subnet, record, conditionFalse(SubnetReason.Overlaps, overlap));
   return { ...wait({ on: [blockedBy] }), status };
+}
+
+/**
+ * A restored database may have forgotten the subnet that is in this one's way, so a refusal stands
+ * until the repair. The subnet is still recorded, since the repair needs that.
+ */
+async function staysRefused({ store, restoreGuard }: Deps, subnet: Subnet): Promise<boolean> {
+  if (conditionOf(subnet, 'Ready')?.status !== 'False' || !(await restoreGuard.blocker()))
+    return false;
+  if (subnet.status.ipv4 ?? subnet.status.ipv6)
+    await store.subnets.admit(withBlocksInForce(subnet));
+  else await store.subnets.admit(subnet, { message: DATABASE_BEHIND.message });
+  return true;
 }
 
 async function retire(

@@ -20,13 +20,7 @@ export type Step =
 /** `lacksAddresses`: the addresses that the spec asks for cannot be allocated at present. */
 export function nextStep(record: InstanceRecord, lacksAddresses = false): Step {
   const { vmm } = record;
-  if (!vmm) {
-    // A failed instance restarts with the addresses that it has, even if an edit cannot be met.
-    if (hasFailed(record) || (lacksAddresses && canReturnAsItWas(record)))
-      return { kind: 'auto-restart' };
-    const canStart = record.intent === 'run' && record.startRequested && !lacksAddresses;
-    return { kind: canStart ? 'start' : 'rest' };
-  }
+  if (!vmm) return stepWithoutVmm(record, lacksAddresses);
   if (vmm.state === 'ended') return { kind: 'clean-up', vmm };
   if (vmm.state === 'stopping') return { kind: 'rest' };
   // Resume even an unwanted VMM, because a paused guest cannot shut down cleanly.
@@ -34,6 +28,14 @@ export function nextStep(record: InstanceRecord, lacksAddresses = false): Step {
   if (record.intent !== 'run') return { kind: 'stop', vmm };
   if (record.startRequested && !lacksAddresses) return { kind: 'restart', vmm };
   return vmm.state === 'reserved' ? { kind: 'launch', vmm } : { kind: 'rest' };
+}
+
+function stepWithoutVmm(record: InstanceRecord, lacksAddresses: boolean): Step {
+  // A failed instance restarts with the addresses that it has, even if an edit cannot be met.
+  if (hasFailed(record) || (lacksAddresses && canReturnAsItWas(record)))
+    return { kind: 'auto-restart' };
+  const canStart = record.intent === 'run' && record.startRequested && !lacksAddresses;
+  return { kind: canStart ? 'start' : 'rest' };
 }
 
 /** The VMM is a migration's target after the handover, and has not yet been reported running. */

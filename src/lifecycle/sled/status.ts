@@ -30,7 +30,7 @@ interface Occupants {
 
 export function sledStatus(
   sled: SledRecord,
-  { instances, destroying = [], draining, store }: Occupants,
+  { instances, destroying, draining, store }: Occupants,
   generation: number,
   fleetVxlanPort: number,
 ): Untimed<SledStatus> {
@@ -127,7 +127,7 @@ function readiness(
 
 function inUse(
   instances: Occupants['instances'],
-  destroying: Occupants['instances'],
+  destroying: Occupants['instances'] = [],
 ): ConditionState {
   const named = (some: Occupants['instances']): string =>
     `${count(some.length, 'instance')}: ${listSome(some.map(({ namespace, name }) => `${namespace}/${name}`))}`;
