@@ -57,13 +57,13 @@ describe('a restart that holds room', () => {
     expect(await scene.running('vm')).toMatchObject({ cpus: 3 });
   });
 
-  it('keeps its old room through a fence, and gives it up when the sled is expunged', async () => {
+  it('keeps that room through a fence, and gives it up when the sled is expunged', async () => {
     const scene = await restarting();
     await fleet.sim.powerOff(scene.sled);
     const annotations = { 'sledyard.io/fenced': 'true' };
     await scene.patch('sled', scene.sled, { metadata: { annotations } });
     await scene.until('instance', 'vm', { Ready: { reason: 'LocalDisksUnavailable' } });
-    expect(await scene.reserved()).toEqual({ vmms: [], cpus: 1 });
+    expect(await scene.reserved()).toEqual({ vmms: [], cpus: 3 });
 
     await scene.startDeleting('sled', scene.sled);
     await scene.until('sled', scene.sled, { Ready: saying('InUse', `${scene.namespace}/vm`) });
