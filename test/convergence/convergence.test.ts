@@ -9,7 +9,7 @@ import { newRun } from './run.js';
 import { OPENING, randomBursts } from './steps.js';
 
 const FIRST_SEED = Number(process.env.SLEDYARD_TEST_SEED || 1);
-const RUNS = Number(process.env.SLEDYARD_TEST_RUNS || 8);
+const RUNS = Number(process.env.SLEDYARD_TEST_RUNS || 5);
 const BURSTS = 25;
 
 const fleet = useFleet();

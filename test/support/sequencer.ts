@@ -3,6 +3,7 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 /** Files that take a minute or so, slowest first. */
 const SLOW = [
   '/test/package/',
+  '/test/diagnostics/rebuild.',
   '/test/upgrade/',
   '/test/chaos/chaos.',
   '/test/convergence/',
