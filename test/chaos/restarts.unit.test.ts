@@ -46,19 +46,20 @@ describe('9: a restart is prepared first', () => {
     expect(giveUp(prepared().ask('x', { cpus: 2 }))).toEqual([]);
   });
 
-  test('a return at the last size leaves the restart to be served', () => {
-    const returned = (cpus: number) => {
-      const story = running().restart('x', { cpus }).snapshot().strike('x-1', 'Crashed');
+  test('a return at the last size or addresses leaves the restart to be served', () => {
+    const returned = (edit: object) => {
+      const story = running().restart('x', edit).snapshot().strike('x-1', 'Crashed');
       story.release('x-1').reserve('x-2', 'x', 'a').launch('x-2');
       story.rows.instances[0]!.start_requested = true;
-      return story.ask('x', { cpus: 1 }).record('x').hold('x', 'a');
+      return story.ask('x', { cpus: 1, networkInterfaces: [] }).record('x').hold('x', 'a');
     };
     const restart = (story: Story) => {
       story.rows.instances[0]!.start_requested = true;
       return story.end('x-2', 'Stopped').verdict();
     };
-    expect(restart(returned(2))).toEqual([]);
-    expect(restart(returned(1))).toEqual([8]);
+    expect(restart(returned({ cpus: 2 }))).toEqual([]);
+    expect(restart(returned({ networkInterfaces: [{ subnet: 'missing' }] }))).toEqual([]);
+    expect(restart(returned({ cpus: 1 }))).toEqual([8]);
   });
 
   test('the start that takes a hold over is not placed anew', () => {

@@ -1,6 +1,6 @@
 // Each VMM's life, pieced together from the snapshots and from the agent's history.
 import type { HistoryEntry } from '../../../src/agent-api/sim-protocol.js';
-import { mib, type RunLog, type Who } from './evidence.js';
+import { mib, type RunLog, type Spec, type Who } from './evidence.js';
 import { Fences } from './fences.js';
 import { byId, type Snapshot } from './snapshot.js';
 
@@ -45,6 +45,7 @@ export class Timeline {
   /** For each instance, the snapshots in which its recorded generation changed. */
   private readonly recorded = new Map<string, { from: number; generation: number }[]>();
   private readonly listedAsAbandoned = new Map<string, number>();
+  private readonly subnetNames = new Map<string, string>();
   readonly fences = new Fences();
 
   constructor(private readonly log: RunLog) {}
@@ -63,6 +64,7 @@ export class Timeline {
 
   add(snapshot: Snapshot): void {
     const moment = this.moments.push({ from: snapshot.from, to: snapshot.to }) - 1;
+    for (const { id, name } of snapshot.subnets) this.subnetNames.set(id, name);
     for (const { id, generation } of snapshot.instances) {
       const steps = this.recorded.get(id) ?? [];
       if (steps.at(-1)?.generation !== generation)
@@ -107,8 +109,12 @@ export class Timeline {
       };
       const times = this.timesOf(id, sled, started);
       const generation = this.generationAt(instance.id, times.reservedAfter);
-      // A boot serves a request for a start. A migration passes it on, as does a return at the last size.
-      const mayBeReturn = started && this.isSmallerThanAsked(started, generation);
+      // A boot serves a request for a start. A migration passes it on, as does a return at the last
+      // size or addresses.
+      const mayBeReturn =
+        started &&
+        (this.isSmallerThanAsked(started, generation) ||
+          this.hasOtherInterfaces(started, generation));
       const inherited = lives.get(started?.from ?? '')?.served;
       const served = Math.max(
         inherited ?? (mayBeReturn ? (lastServed.get(instance.id) ?? 0) : generation),
@@ -141,6 +147,19 @@ export class Timeline {
           mib(spec.memory) > config.memoryMiB ||
           spec.disks.some(({ name, size }) => mib(size) > sizeOf(name)),
       );
+  }
+
+  private hasOtherInterfaces({ config, time }: HistoryEntry, generation: number): boolean {
+    const isMet = (wanted: Spec['networkInterfaces']) =>
+      wanted.length === config.interfaces.length &&
+      config.interfaces.every(({ subnetId, ipv4, ipv6 }, slot) => {
+        const one = wanted[slot]!;
+        const hasAddresses = (one.ipv4 ?? ipv4) === ipv4 && (one.ipv6 ?? ipv6) === ipv6;
+        return one.subnet === this.subnetNames.get(subnetId) && hasAddresses;
+      });
+    return this.log
+      .asksOf(config.instance, generation, time)
+      .some(({ spec }) => !isMet(spec.networkInterfaces));
   }
 
   private generationAt(instance: string, time: number): number {
