@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { beforeEach, expect, test } from 'vitest';
 import type { Instance } from '../../src/api/instance/instance.js';
-import type { VmmExit } from '../../src/api/vmm.js';
+import type { VmmExit, VmmReport } from '../../src/api/vmm.js';
 import { useStores } from '../support/store.js';
 
 const { ours } = useStores();
@@ -107,4 +107,26 @@ test('expunging a sled keeps the reason of a VMM that had ended already', async 
   await seeEnd(shutdown, 1);
   await ours.editSled('a', { policy: 'Expunged' });
   expect((await ours.record(instance)).lastExit).toEqual(shutdown);
+});
+
+test('a guest marks as used only the disks that it has', async () => {
+  await ours.addSled('b', { pools: [{ name: 'pool', sizeMiB: 10_240 }] });
+  const [root, data] = ['root', 'data'].map((name) => ({ name, size: '1Gi' }));
+  const owner = await ours.addInstance('owner', { disks: [root, data] });
+  const report = async (fields: Partial<VmmReport>) => {
+    const { id, host } = (await ours.record(owner)).vmm!;
+    const report = { id, generation: 1, state: 'running', ...fields } as const;
+    await ours.store.vmms.recordObservation({ sled: host.name, report });
+  };
+  await ours.place(owner);
+  await report({ state: 'ended', exit: { reason: 'StartFailed', message: '', neverRan: true } });
+  await ours.release(owner);
+
+  await ours.place({ ...owner, spec: { ...owner.spec, disks: owner.spec.disks.slice(0, 1) } });
+  await report({});
+  const { disks } = await ours.record(owner);
+  expect(Object.fromEntries(disks.map(({ name, used }) => [name, used]))).toEqual({
+    root: true,
+    data: false,
+  });
 });

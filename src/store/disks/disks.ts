@@ -62,11 +62,9 @@ export async function writeDisks(
 }
 
 /** Records that a guest has run on the disks, so that an agent which lacks one never recreates it. */
-export async function markDisksUsed(tx: Session, instanceIds: readonly string[]): Promise<void> {
-  if (instanceIds.length === 0) return;
-  await tx.run(
-    sql`UPDATE disks SET used = true WHERE instance_id = ANY (${instanceIds}::UUID[]) AND NOT used`,
-  );
+export async function markDisksUsed(tx: Session, ids: readonly string[]): Promise<void> {
+  if (ids.length === 0) return;
+  await tx.run(sql`UPDATE disks SET used = true WHERE id = ANY (${ids}::UUID[]) AND NOT used`);
 }
 
 /** Gives up the disks that were made for VMMs whose guest never executed, so that they pin nothing. */

@@ -28,6 +28,7 @@ const StoredVmm = z.object({
   hasPlatform: z.boolean(),
   state: z.string(),
   generation: z.coerce.number(),
+  disks: z.array(z.object({ id: z.string() })).nullable(),
 });
 
 interface Update extends z.infer<typeof StoredVmm> {
@@ -60,7 +61,7 @@ export async function recordObservations(
     StoredVmm,
     sql`
     SELECT v.id, v.instance_id AS "instanceId", s.name AS sled, v.state, v.generation,
-      v.role, (v.details -> 'platform') IS NOT NULL AS "hasPlatform"
+      v.role, (v.details -> 'platform') IS NOT NULL AS "hasPlatform", v.config -> 'disks' AS disks
     FROM vmms AS v JOIN sleds AS s ON s.id = v.sled_id
     WHERE v.id = ANY (${observations.map(({ report }) => report.id)}::UUID[])`,
   );
@@ -88,7 +89,8 @@ export async function recordObservations(
     updateInstances(tx, all),
     markDisksUsed(
       tx,
-      all.flatMap(({ instanceId, report }) => (hasRun(report) ? instanceId : [])),
+      // A guest that returns as it was may lack some of its instance's disks.
+      all.flatMap(({ disks, report }) => (hasRun(report) ? (disks ?? []).map(({ id }) => id) : [])),
     ),
   ]);
   return outcomes;
