@@ -5,7 +5,7 @@ import { freeInStoreMiB } from './filters.js';
 import { groupKey, type SledLoad, type SledRequest, type Snapshot } from './model.js';
 
 /** Any other field counts, so that a new filter needs no line here. Only some snapshots have `accepts`. */
-const NO_SETTINGS = new Set(['usedCpus', 'usedMemoryMiB', 'pools', 'storeLoad', 'accepts']);
+const IGNORED_FIELDS = new Set(['usedCpus', 'usedMemoryMiB', 'pools', 'storeLoad', 'accepts']);
 
 /** A group's `rule` has changed if it was created, edited or deleted. */
 type GroupChange = 'rule' | 'members' | 'none';
@@ -71,7 +71,7 @@ function hasMoreDiskSpace(sled: SledLoad, earlier: SledLoad): boolean {
 
 function hasNewSettings(sled: SledLoad, earlier: SledLoad): boolean {
   for (const field in sled) {
-    if (NO_SETTINGS.has(field)) continue;
+    if (IGNORED_FIELDS.has(field)) continue;
     const now: unknown = Reflect.get(sled, field);
     const before: unknown = Reflect.get(earlier, field);
     if (now !== before && JSON.stringify(now) !== JSON.stringify(before)) return true;

@@ -171,13 +171,18 @@ describe('a rebuild', () => {
       .within('default')
       .patch('sled', name, { metadata: { annotations: { 'sledyard.io/fenced': 'off' } } });
 
-  it('never fences a host that answers, though it cannot list its disks', async () => {
+  async function loseDatabaseUnderGuest() {
     fleet.startOperator();
     const ns = await addSleds('a');
     await ns.apply(instance('vm'));
     await ns.running('vm');
     await fleet.stopOperators();
     await dropSchema();
+    return ns;
+  }
+
+  it('never fences a host that answers, though it cannot list its disks', async () => {
+    await loseDatabaseUnderGuest();
     await annotateFence('a');
 
     await fleet.sim.setFaults('a', { failDiskLists: true });
@@ -232,12 +237,7 @@ describe('a rebuild', () => {
   });
 
   it('does not pass over a guest whose object it cannot read', async () => {
-    fleet.startOperator();
-    const ns = await addSleds('a');
-    await ns.apply(instance('vm'));
-    await ns.running('vm');
-    await fleet.stopOperators();
-    await dropSchema();
+    const ns = await loseDatabaseUnderGuest();
 
     // As the CRD of a later release would allow.
     const runState = '/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/runState';

@@ -158,7 +158,7 @@ test('a Subnet that replaced another since the backup gives out none of its held
   expect((await ns.running('second')).networkInterfaces[0].ipv4).toBe('10.2.0.6');
 });
 
-test('nor does one that was widened over another since the backup', async () => {
+test('a Subnet that was widened over another since the backup counts its held addresses', async () => {
   const ns = await fleet.newNamespace();
   await ns.apply(subnet('a', { ipv4: '10.4.0.0/24' }), subnet('b', { ipv4: '10.4.1.0/24' }));
   for (const name of ['a', 'b']) await ns.until('subnet', name, { Ready: { status: 'True' } });

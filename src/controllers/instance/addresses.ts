@@ -4,7 +4,7 @@ import { type AddressRefusal, refuse } from '../../ipam/block-allocator.js';
 import { isSatisfied } from '../../ipam/interfaces.js';
 import { whyNotGranted } from '../../lifecycle/bridges.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
-import { canReturnAsItWas, decideRestart, isSoon } from '../../lifecycle/instance/restart.js';
+import { canReturnAsItWas, decideRestart, restartsSoon } from '../../lifecycle/instance/restart.js';
 import { DONE, REREAD, wait } from '../runtime/result.js';
 import { checkRestoreGuard, type Scope, type StepResult, WakeUp } from './scope.js';
 
@@ -50,7 +50,7 @@ export async function allocateAddresses(scope: Scope, spec: InstanceSpec): Promi
     demand,
     isReturning:
       canReturnAsItWas(record) &&
-      isSoon(decideRestart(spec, record, deps.settings.restart, deps.clock())),
+      restartsSoon(decideRestart(spec, record, deps.settings.restart, deps.clock())),
   });
   switch (outcome.kind) {
     case 'allocated':

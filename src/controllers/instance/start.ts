@@ -9,7 +9,7 @@ import {
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
 import { nextStep } from '../../lifecycle/instance/next-step.js';
 import type { VmmRecord } from '../../lifecycle/instance/record.js';
-import { decideRestart } from '../../lifecycle/instance/restart.js';
+import { decideRestart, restartsSoon } from '../../lifecycle/instance/restart.js';
 import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { isDeleting } from '../runtime/informer.js';
 import { combine, DONE, REREAD, wait } from '../runtime/result.js';
@@ -101,15 +101,14 @@ export async function autoRestart(scope: Scope, spec: InstanceSpec): Promise<Ste
   const { record, deps } = scope;
   const now = deps.clock();
   const decision = decideRestart(spec, record, deps.settings.restart, now);
-  if (record.hold && (decision.kind === 'disabled' || decision.kind === 'cooling-down'))
-    return releaseHold(scope);
+  if (record.hold && !restartsSoon(decision)) return releaseHold(scope);
   if (decision.kind === 'disabled') return DONE;
   if ('until' in decision) return wait({ afterMs: decision.until.getTime() - now.getTime() });
   // Each try makes its disks anew, so they would pile up. The step that destroys them says when to go on.
   if (record.disks.some((disk) => disk.discarded && !disk.used && canBeDestroyed(disk)))
     return wait();
 
-  // Only a counted start leaves a pending restart pending.
+  // A start that is not counted as an automatic restart would clear the user's request to restart.
   const isCounted = decision.kind === 'due' || record.startRequested;
   const result = await tryRestart(scope, spec, isCounted);
   return releaseHoldIfBlocked(scope, await orAsItWas(scope, spec, result, isCounted));

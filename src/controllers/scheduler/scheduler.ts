@@ -68,8 +68,8 @@ export class SchedulingQueue {
   readonly schedule: Scheduler = async (request) => {
     const { barriers } = this.options;
     const { namespace, groups } = request.request;
-    const isInvited = this.waiters.of(request.record.id).some(({ isAwake }) => isAwake);
-    if (!isInvited) await this.pauses.of(namespace);
+    const wasWoken = this.waiters.of(request.record.id).some(({ isAwake }) => isAwake);
+    if (!wasWoken) await this.pauses.of(namespace);
     const entry = this.enter(request);
     this.callsUnderWay.add(namespace, 1);
     try {

@@ -14,14 +14,14 @@ export interface Copies {
   readonly vmms: readonly ObservedVmm[];
 }
 
-/** A fence gave up the VMMs on its sled. One of them still counts only if the status has not moved on. */
+/** Leaves out the VMMs that a fence abandoned, except one that the instance's status still names. */
 export function withoutFencedCopies({ instance, vmms }: Copies, sleds: readonly Sled[]): Copies {
-  const isGivenUp = ({ id, sled: name }: ObservedVmm): boolean => {
+  const isAbandoned = ({ id, sled: name }: ObservedVmm): boolean => {
     if (id === instance.status.vmm) return false;
     const sled = sleds.find(({ metadata }) => metadata.name === name);
     return sled !== undefined && conditionOf(sled, 'Fenced')?.status === 'True';
   };
-  return { instance, vmms: vmms.filter((vmm) => !isGivenUp(vmm)) };
+  return { instance, vmms: vmms.filter((vmm) => !isAbandoned(vmm)) };
 }
 
 /** The VMM that has the guest, or else had it last. It is never a target that only waited for it. */

@@ -1,5 +1,10 @@
 // The subnets that a rebuild puts into an empty database.
-import { type Family, formatAddress, parseAddress } from '../../api/schema/address.js';
+import {
+  ADDRESS_BITS,
+  type Family,
+  formatAddress,
+  parseAddress,
+} from '../../api/schema/address.js';
 import { SubnetSpec } from '../../api/subnet/subnet.js';
 import type { VmmInterface } from '../../api/vmm.js';
 import { withBlocksInForce } from '../../ipam/layout.js';
@@ -7,8 +12,6 @@ import type { Store } from '../../store/index.js';
 import { compareText, keyBy } from '../../util/collections.js';
 import { type ClusterView, observedVmms } from '../checks/evidence.js';
 import type { Inventories } from '../sources.js';
-
-const ADDRESS_BITS = { ipv4: 32, ipv6: 128 };
 
 /** Only those that were in force. The operator judges the others afterwards, so none is displaced. */
 export async function recordSubnets(
@@ -31,12 +34,12 @@ export async function recordSubnets(
     const { status } = instances.find(({ metadata }) => metadata.uid === use.owner.id) ?? {};
     const name = status?.networkInterfaces?.find(({ mac }) => mac === use.mac)?.subnet ?? uid;
     const metadata = { uid, namespace: use.owner.namespace, name, generation: 1 };
-    await store.subnets.admit({ metadata, spec: specAsTold(use) });
+    await store.subnets.admit({ metadata, spec: specFromInterface(use) });
   }
 }
 
-/** As much of a subnet's spec as a guest on it was told. */
-function specAsTold(one: VmmInterface): SubnetSpec {
+/** The part of a subnet's spec that a VMM's interface on it contains. */
+function specFromInterface(one: VmmInterface): SubnetSpec {
   const blockOf = (family: Family): string | undefined => {
     const [address, prefix] = [one[family], one.network?.[`${family}Prefix`]];
     if (address === undefined || prefix === undefined) return undefined;

@@ -75,9 +75,9 @@ export function isAboutToStart(
   now: Date,
 ): boolean {
   if (!hasFailed(record)) return record.intent === 'run' && record.startRequested;
-  return isSoon(decideRestart(spec, record, rules, now));
+  return restartsSoon(decideRestart(spec, record, rules, now));
 }
 
-export function isSoon({ kind }: RestartDecision): boolean {
+export function restartsSoon({ kind }: RestartDecision): boolean {
   return kind !== 'disabled' && kind !== 'cooling-down';
 }

@@ -20,7 +20,7 @@ import { type SledRecord, UNCHECKED } from './sled.js';
 interface Occupants {
   /** The instances with a VMM or a disk on the sled. Only needed for a sled being deleted. */
   readonly instances: readonly { namespace: string; name: string }[];
-  /** The instances that need a sled being deleted to destroy their Shared disks. */
+  /** The instances whose Shared disks only this sled can still destroy. Only for a sled being deleted. */
   readonly destroying?: Occupants['instances'];
   /** The instances that run on the sled. Only needed for a draining sled. */
   readonly draining: readonly SledInstance[];
@@ -133,7 +133,7 @@ function inUse(
     `${count(some.length, 'instance')}: ${listSome(some.map(({ namespace, name }) => `${namespace}/${name}`))}`;
   const why =
     instances.length === 0 && destroying.length > 0
-      ? `no other is left to destroy the Shared disks of ${named(destroying)}. It goes once they are destroyed.`
+      ? `no other sled is left to destroy the Shared disks of ${named(destroying)}. It goes once they are destroyed.`
       : `holds the VMM, the Local disks or the room for a restart of ${named(instances)}. Drain the sled, and delete the instances with Local disks.`;
   return conditionFalse(
     SledReason.InUse,

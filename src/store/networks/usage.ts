@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { FAMILIES, type Family, parseAddress, type Range } from '../../api/schema/address.js';
 import type { SubnetSpec } from '../../api/subnet/subnet.js';
 import { difference, sizeOf, union } from '../../ipam/free-ranges.js';
-import { interiorOf, usableRanges } from '../../ipam/layout.js';
+import { usableRanges } from '../../ipam/layout.js';
 import { inBatches } from '../../util/batch.js';
 import { type Session, sql } from '../db/sql.js';
 import {
@@ -28,7 +28,10 @@ export async function readHeld(tx: Session, id: string): Promise<Record<Family, 
   return { ipv4: held('ipv4'), ipv6: held('ipv6') };
 }
 
-/** Applies an edit to the free ranges. It reads only near the addresses that the edit concerns. */
+/**
+ * Updates the free ranges of a new subnet, or after an edit that widens no block. It reads only near
+ * the addresses that the edit concerns.
+ */
 export async function adjustUsage(
   tx: Session,
   id: string,
@@ -57,9 +60,8 @@ async function adjustBlock(
   const [gained, lost] = [difference(is, was), difference(was, is)];
   const stored = was.length > 0 ? await readRangesAround(tx, block, [...gained, ...lost]) : [];
 
-  // An address may have been set aside while it was held. None is held outside the earlier block.
-  const neverHeld = difference(gained, before ? interiorOf(before, family) : []);
-  const held = await readHeldAmong(tx, block, difference(gained, neverHeld));
+  // An address may have been set aside while it was held. A new subnet has none that is held.
+  const held = before ? await readHeldAmong(tx, block, gained) : [];
   const free = union([...difference(stored, lost), ...difference(gained, held)]);
   await updateFreeRanges(
     tx,
