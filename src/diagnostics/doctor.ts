@@ -107,7 +107,7 @@ export async function repair(sources: Sources, options: RepairOptions): Promise<
         settled.add(`Ended the migration of ${nameOf('instance', instance.metadata)}.`);
       continue;
     }
-    const done = [...settled, ...describeRepair(plan.repair)];
+    const done = [...settled, ...plan.notes, ...describeRepair(plan.repair)];
     if (isRebuild) done.unshift(`Rebuilt the empty database as that of fleet ${fleetId}.`);
     done.push(...(await repairQuotas(sources)));
     for (const disk of toDestroy) {

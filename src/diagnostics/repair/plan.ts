@@ -21,13 +21,14 @@ import {
 } from '../checks/evidence.js';
 import { nameOf } from '../checks/finding.js';
 import type { Inventories } from '../sources.js';
+import { settleAddresses } from './addresses.js';
 import { attachDisks, strayDisks, vanishedDisks } from './disks.js';
 import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
 import { type Copies, currentCopy, isInFlight, withoutFencedCopies } from './migrations.js';
 import { misrecordedSegments } from './segments.js';
 
 export type Plan =
-  | { readonly kind: 'ready'; readonly repair: Repair }
+  | { readonly kind: 'ready'; readonly repair: Repair; readonly notes: readonly string[] }
   /** These guests are migrating, and nothing can be planned until their migrations have ended. */
   | { readonly kind: 'migrating'; readonly migrations: readonly Copies[] };
 
@@ -68,8 +69,16 @@ export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventori
   const orphans =
     rebuilds.length === 0 ? [] : audit.instances.filter(({ id }) => !cluster.uids.has(id));
   const obsolete = orphans.filter(({ id }) => !copiesOf.get(id)?.some(({ isLive }) => isLive));
-  const repair = {
+  const replaced = new Set([
+    ...rebuilds.map(({ instance }) => instance.metadata.uid),
+    ...obsolete.map(({ id }) => id),
+  ]);
+  const addresses = settleAddresses(
     rebuilds,
+    audit.instances.filter(({ id }) => !replaced.has(id)),
+  );
+  const repair = {
+    rebuilds: addresses.rebuilds,
     obsolete,
     foundDisks: [...attached, ...strayDisks(fleet, rebuilds, attached)],
     vanishedDisks: vanishedDisks(fleet, obsolete),
@@ -81,7 +90,7 @@ export function planRepair(cluster: ClusterView, audit: Audit, agents: Inventori
       ...ownerless.map(({ id, sled }) => ({ vmmId: id, sled })),
     ].filter(({ vmmId }) => !abandonedVmms.has(vmmId)),
   };
-  return { kind: 'ready', repair };
+  return { kind: 'ready', repair, notes: addresses.notes };
 }
 
 /** A fenced sled was declared off, so it runs nothing and need not answer. */

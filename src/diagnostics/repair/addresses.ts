@@ -1,0 +1,70 @@
+// Gives each address one owner. A status can lag, and show an address that has since passed on.
+import type { VmmInterface } from '../../api/vmm.js';
+import { holdingsOf } from '../../ipam/interfaces.js';
+import type { InstanceRecord } from '../../lifecycle/instance/record.js';
+import type { Rebuild } from '../../store/recovery/repair.js';
+import { UserError } from '../../util/errors.js';
+import { nameOf } from '../checks/finding.js';
+
+export interface SettledAddresses {
+  readonly rebuilds: readonly Rebuild[];
+  /** A sentence for each interface that was left out. */
+  readonly notes: readonly string[];
+}
+
+/**
+ * Leaves out each interface that only a status claims, if one of its addresses belongs to a guest, to
+ * a record that is `kept`, or to an earlier status. The operator then allocates that interface anew.
+ */
+export function settleAddresses(
+  rebuilds: readonly Rebuild[],
+  kept: readonly InstanceRecord[],
+): SettledAddresses {
+  const owners = new Owners();
+  for (const record of kept)
+    for (const held of holdingsOf(record)) owners.claim(nameOf('instance', record), held);
+
+  const notes: string[] = [];
+  const guestsFirst = rebuilds.toSorted((a, b) => Number(!a.vmm) - Number(!b.vmm));
+  const settled = guestsFirst.map((rebuild) => {
+    const name = nameOf('instance', rebuild.instance.metadata);
+    const interfaces = rebuild.interfaces.filter((wanted) => {
+      const rival = owners.claim(name, wanted);
+      if (!rival) return true;
+      if (rebuild.vmm) throw contested(name, rival);
+      notes.push(`Left ${rival.address} with ${rival.owner}. The status of ${name} showed it too.`);
+      return false;
+    });
+    return { ...rebuild, interfaces };
+  });
+  return { rebuilds: settled, notes };
+}
+
+interface Claim {
+  readonly address: string;
+  readonly owner: string;
+}
+
+class Owners {
+  private readonly claims = new Map<string, Claim>();
+
+  /** Claims all of the interface's addresses, or else none, and gives the claim that is in the way. */
+  claim(owner: string, { subnetId, mac, ipv4, ipv6 }: VmmInterface): Claim | undefined {
+    // An IP address is unique in its subnet, and a MAC in the fleet.
+    const keyOf = (address: string): string => (address === mac ? mac : `${subnetId} ${address}`);
+    const addresses = [ipv4, ipv6, mac].filter((address) => address !== undefined);
+    const rival = addresses
+      .map((address) => this.claims.get(keyOf(address)))
+      .find((claim) => claim && claim.owner !== owner);
+    if (!rival)
+      for (const address of addresses) this.claims.set(keyOf(address), { address, owner });
+    return rival;
+  }
+}
+
+function contested(name: string, { address, owner }: Claim): UserError {
+  return new UserError(
+    `Nothing was repaired: the guest of ${name} has ${address}, and so has ${owner}. ` +
+      'Delete one of the two, and remove its finalizer. Its disks will be retained.',
+  );
+}
