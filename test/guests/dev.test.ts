@@ -52,6 +52,12 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     await expect(run({ command: 'unshare', args })).rejects.toThrow('needs Linux and root');
   });
 
+  test('is needed by --accelerator', async () => {
+    const dev = await bench.launch(join(bench.root, 'simulated'), ['--accelerator=tcg']);
+    expect(await dev.exitCode).toBe(1);
+    expect(dev.output).toContain('--accelerator needs --driver qemu');
+  });
+
   test.each([
     ['sim', 'qemu'],
     ['qemu', 'sim'],
@@ -71,7 +77,7 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     const prints = (name: string, text: string) =>
       eventually(async () => expect(await logOf(name)).toContain(text));
     const qemus = async () => (await guestsUnder(dir)).map(({ id }) => id.pid);
-    const start = () => bench.start(dir, [...QEMU, '--agent-timeout=60s']);
+    const start = () => bench.start(dir, [...QEMU, '--agent-timeout=60s', '--accelerator=tcg']);
     const allRun = ({ kubectl }: RunningFleet) =>
       eventually(async () => {
         const { items } = JSON.parse(await kubectl(['get', 'instances', '-o', 'json']));
@@ -115,7 +121,9 @@ describe('sledyard dev --driver qemu', SLOW, () => {
     // One guest is enough from here on.
     await first.kubectl(['delete', 'instance', 'web-0', 'web-1']);
 
-    const processes = [...(await first.dev.children()).keys()];
+    const children = await first.dev.children();
+    expect([...children.values()].join('\n')).toMatch(/ agent .*--accelerator=tcg/);
+    const processes = [...children.keys()];
     expect(processes).toEqual(expect.arrayContaining(await qemus()));
     expect(await first.dev.pressCtrlC()).toBe(0);
     expect(stillRunning(processes)).toEqual([]);
