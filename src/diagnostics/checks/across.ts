@@ -1,11 +1,11 @@
 // Checks that compare two sources. The sources are read one after another, so a finding may be only
 // a change in flight. It counts once a second reading repeats it.
-import { FAMILIES } from '../../api/schema/address.js';
 import { isOutdated } from '../../lifecycle/instance/restore.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { groupBy, keyBy, unique } from '../../util/collections.js';
 import { checkData, checkDisks, listLostDisks } from './disks.js';
 import {
+  addressesOf,
   type ClusterView,
   type Evidence,
   executes,
@@ -85,14 +85,9 @@ function* checkCopies(
 
 function* checkAddressesInUse(live: readonly ObservedVmm[]): Generator<Finding> {
   const uses = live.flatMap(({ config: { instance, interfaces } }) =>
-    interfaces.flatMap((one) => [
-      { instance, address: one.mac, scope: '' },
-      ...FAMILIES.flatMap((family) =>
-        one[family] ? { instance, address: one[family], scope: one.subnetId } : [],
-      ),
-    ]),
+    interfaces.flatMap(addressesOf).map((use) => ({ ...use, instance })),
   );
-  for (const alike of groupBy(uses, ({ scope, address }) => `${scope} ${address}`).values()) {
+  for (const alike of groupBy(uses, ({ key }) => key).values()) {
     if (unique(alike.map(({ instance }) => instance.id)).length < 2) continue;
     const users = alike.map(({ instance }) => nameOf('instance', instance)).join(' and ');
     yield breach(

@@ -4,7 +4,7 @@ import type { InstanceQuota } from '../../api/instance-quota/instance-quota.js';
 import { type Kind, KINDS } from '../../api/kinds.js';
 import type { Sled } from '../../api/sled/sled.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
-import type { VmmConfig, VmmReport } from '../../api/vmm.js';
+import type { VmmConfig, VmmInterface, VmmReport } from '../../api/vmm.js';
 import { type KubeObject, Resource } from '../../kube/client/resource.js';
 import { type InstanceRecord, vmmsOf } from '../../lifecycle/instance/record.js';
 import { agentTargetOf, holdsAnything } from '../../lifecycle/sled/sled.js';
@@ -152,6 +152,15 @@ export function observedVmms(agents: Inventories): ObservedVmm[] {
       config ? { id: report.id, sled, isLive: report.state !== 'ended', config, report } : [],
     ),
   );
+}
+
+/** Equal keys are a conflict: an IP address must be unique in its subnet, and a MAC in the fleet. */
+export function addressesOf(one: VmmInterface): { address: string; key: string }[] {
+  const ips = [one.ipv4, one.ipv6].filter((address) => address !== undefined);
+  return [
+    ...ips.map((address) => ({ address, key: `${one.subnetId} ${address}` })),
+    { address: one.mac, key: one.mac },
+  ];
 }
 
 export type ObservedDisk = SledInventory['disks'][number] & { readonly sled: string };

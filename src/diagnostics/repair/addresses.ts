@@ -4,6 +4,7 @@ import { holdingsOf } from '../../ipam/interfaces.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import type { Rebuild } from '../../store/recovery/repair.js';
 import { UserError } from '../../util/errors.js';
+import { addressesOf } from '../checks/evidence.js';
 import { nameOf } from '../checks/finding.js';
 
 export interface SettledAddresses {
@@ -49,15 +50,12 @@ class Owners {
   private readonly claims = new Map<string, Claim>();
 
   /** Claims all of the interface's addresses, or else none, and gives the claim that is in the way. */
-  claim(owner: string, { subnetId, mac, ipv4, ipv6 }: VmmInterface): Claim | undefined {
-    // An IP address is unique in its subnet, and a MAC in the fleet.
-    const keyOf = (address: string): string => (address === mac ? mac : `${subnetId} ${address}`);
-    const addresses = [ipv4, ipv6, mac].filter((address) => address !== undefined);
+  claim(owner: string, wanted: VmmInterface): Claim | undefined {
+    const addresses = addressesOf(wanted);
     const rival = addresses
-      .map((address) => this.claims.get(keyOf(address)))
+      .map(({ key }) => this.claims.get(key))
       .find((claim) => claim && claim.owner !== owner);
-    if (!rival)
-      for (const address of addresses) this.claims.set(keyOf(address), { address, owner });
+    if (!rival) for (const { address, key } of addresses) this.claims.set(key, { address, owner });
     return rival;
   }
 }
