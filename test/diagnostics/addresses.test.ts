@@ -47,8 +47,8 @@ it.each([
   const { err, repairs } = await doctor(fleet, '--repair');
   expect(err).toBe('');
   expect(repairs).toContain(
-    `Left ${address} with instance ${scene.namespace}/${owner}. ` +
-      `The status of instance ${scene.namespace}/b showed it too.`,
+    `The status of instance ${scene.namespace}/b showed ${address}, ` +
+      `which instance ${scene.namespace}/${owner} keeps. That interface is allocated again.`,
   );
 
   await startOperator(fleet);

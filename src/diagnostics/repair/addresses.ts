@@ -1,4 +1,4 @@
-// Gives each address one owner. A status can lag, and show an address that has since passed on.
+// Gives each address one owner. An outdated status can show an address that another instance now has.
 import type { VmmInterface } from '../../api/vmm.js';
 import { holdingsOf } from '../../ipam/interfaces.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
@@ -14,8 +14,9 @@ export interface SettledAddresses {
 }
 
 /**
- * Leaves out each interface that only a status claims, if one of its addresses belongs to a guest, to
- * a record that is `kept`, or to an earlier status. The operator then allocates that interface anew.
+ * An instance without a VMM takes its interfaces from its status. One is left out if any of its
+ * addresses is taken, and the operator then allocates it anew. `kept` are the records that the repair
+ * does not replace. They come first, then instances with a VMM, then the rest in the order given.
  */
 export function settleAddresses(
   rebuilds: readonly Rebuild[],
@@ -33,7 +34,10 @@ export function settleAddresses(
       const rival = owners.claim(name, wanted);
       if (!rival) return true;
       if (rebuild.vmm) throw contested(name, rival);
-      notes.push(`Left ${rival.address} with ${rival.owner}. The status of ${name} showed it too.`);
+      notes.push(
+        `The status of ${name} showed ${rival.address}, which ${rival.owner} keeps. ` +
+          'That interface is allocated again.',
+      );
       return false;
     });
     return { ...rebuild, interfaces };
