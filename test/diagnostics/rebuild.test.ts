@@ -1,4 +1,5 @@
 import { afterEach, beforeEach, describe, expect, it } from 'vitest';
+import { NEVER_MS } from '../failures/operator.js';
 import { spawnOperator } from '../failures/process.js';
 import { group, instance, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
@@ -40,6 +41,13 @@ const reports = (kind: string, name: string, reason: string) =>
     expect(status.conditions).toContainEqual(expect.objectContaining({ type: 'Ready', reason }));
   });
 
+const untilChecked = (...names: string[]) =>
+  eventually(async () =>
+    expect(
+      await fleet.query('SELECT name FROM sleds WHERE capacity_reported IS NOT NULL ORDER BY name'),
+    ).toEqual(names.map((name) => ({ name }))),
+  );
+
 const allocations = async () => ({
   segments: await fleet.query('SELECT id, vni, network FROM subnets ORDER BY id'),
   addresses: await fleet.query('SELECT * FROM interfaces ORDER BY mac'),
@@ -52,10 +60,10 @@ const allocations = async () => ({
 
 describe('an idle fleet whose database is lost', () => {
   it.each([
-    ['with its schema', dropSchema],
-    ['but for its empty tables', () => emptyTables()],
-    ['but for its fleet id', () => emptyTables('fleet', 'schema_state')],
-  ])('%s says so, and is rebuilt as it was', async (_, lose) => {
+    ['with its schema', dropSchema, false],
+    ['but for its empty tables', () => emptyTables(), false],
+    ['but for its fleet id', () => emptyTables('fleet', 'schema_state'), true],
+  ])('%s says so, and is rebuilt as it was', async (_, lose, isRecordedAnew) => {
     const operator = spawnOperator(fleet, ['--sweep-interval=1h', '--leader-elect=false']);
     const ns = await addSleds('a', 'b');
     await ns.apply(
@@ -102,6 +110,7 @@ describe('an idle fleet whose database is lost', () => {
     expect([await fleet.sim.peers('a'), await fleet.sim.peers('b')]).toEqual(before.peers);
     await ns.remove('affinitygroup', 'apart');
     await ns.apply(group('apart', { type: 'AntiAffinity' }));
+    if (isRecordedAnew) await untilChecked('a', 'b');
 
     expect(await doctor(fleet, ...REBUILD)).toMatchObject({ err: '', code: 0 });
 
@@ -116,6 +125,36 @@ describe('an idle fleet whose database is lost', () => {
     expect(await allocations()).toEqual(before);
     expect(await fleet.sim.history()).toEqual(history);
     expect((await operator.get('/metrics')).body).toContain('sledyard_database_behind 0');
+  });
+});
+
+describe('a sled that is recorded anew', () => {
+  it('is checked at once, and until then no repair cuts its guests off', async () => {
+    fleet.startOperator({ watchInterval: NEVER_MS });
+    const ns = await addSleds('a', 'b');
+    await ns.apply(
+      subnet('net', { ipv4: '10.0.0.0/24' }),
+      ...['a', 'b'].map((host) => instance(`on-${host}`, { ...on(host), ...net('net') })),
+    );
+    for (const name of ['on-a', 'on-b']) await ns.running(name);
+    const before = await allocations();
+
+    await emptyTables('fleet', 'schema_state');
+    await untilChecked('a', 'b');
+
+    // As if the operator had yet to reach b, so that nothing says where its tunnel ends.
+    await fleet.stopOperators();
+    await fleet.query(`UPDATE sleds SET capacity_reported = NULL WHERE name = 'b'`);
+    expect((await doctor(fleet, '--repair')).err).toContain(
+      'the database has no health check of sled b yet',
+    );
+    expect(await fleet.query('SELECT id FROM vmms')).toEqual([]);
+
+    fleet.startOperator({ watchInterval: NEVER_MS });
+    await untilChecked('a', 'b');
+    expect(await doctor(fleet, '--repair')).toMatchObject({ err: '', code: 0 });
+    for (const name of ['on-a', 'on-b']) await ns.running(name);
+    expect(await allocations()).toEqual(before);
   });
 });
 

@@ -161,3 +161,13 @@ it('no desired state is read from a database that is behind, as a repair could e
   await eventually(async () => expect(await refusals()).toBeGreaterThan(before + 4));
   expect(wasBehind).not.toContain(true);
 });
+
+it("tells the neighbours when a sled's tunnel address changes", async () => {
+  await startOperator(fleet);
+  const scene = await twoTunnels();
+  await scene.addNeighbour();
+  await scene.running('new');
+
+  await fleet.sim.setFaults(scene.spare, { tunnelAddress: '192.0.2.3' });
+  await eventually(async () => expect(await scene.peersOf(scene.sled)).toEqual(['192.0.2.3']));
+});

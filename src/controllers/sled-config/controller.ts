@@ -45,6 +45,7 @@ export class SledConfigController implements Controller {
       },
     });
     changes.sled.subscribe(({ name }) => this.sleds.add(name));
+    changes.sledTunnel.subscribe(() => this.resyncRecords());
     changes.sledConfigReported.subscribe(async ({ name, generation }) => {
       const change = this.progressOf(name).reported(generation);
       if (change === 'lost') this.sleds.add(name);

@@ -170,6 +170,8 @@ export class SledChecker {
       isReturning,
       hasStrays,
     });
+    if (sled.vmms.length > 0 && capacity.tunnelAddress !== sled.reported?.tunnelAddress)
+      await changes.sledTunnel.publish();
     this.metrics.completed();
     // Only a check lifts a fence, so a returning sled gets no poll, and is checked again soon.
     return isBack && !isHeldBack ? { target, cursor: report.cursor } : undefined;

@@ -3,7 +3,7 @@
 // Only an agent's own statement ends a VMM. Silence, in any form, fails and releases nothing,
 // unless a person has asked for a fence (see lifecycle/sled/fence.ts).
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
-import type { SledRecord } from '../../lifecycle/sled/sled.js';
+import { type SledRecord, UNCHECKED } from '../../lifecycle/sled/sled.js';
 import { sum } from '../../util/collections.js';
 import { aborted } from '../../util/time.js';
 import { MAX_PROBLEMS, type TaskReport } from '../runtime/tasks.js';
@@ -34,6 +34,8 @@ export class SledMonitor {
       // A check that began before a fence request cannot decide it, and guests may be waiting.
       if (fenceRequests.some((request) => !existing.fenceRequests.includes(request)))
         existing.loop.startOver();
+      // The database lost the record, and has it again without the last report.
+      else if (sled.problem?.kind === UNCHECKED.kind) existing.loop.checkSoon();
       existing.fenceRequests = fenceRequests;
       return;
     }

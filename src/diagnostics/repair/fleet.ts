@@ -1,5 +1,6 @@
 // The inputs and helpers that all parts of a repair's plan share.
 import type { InstanceStatus } from '../../api/instance/instance.js';
+import type { Capacity } from '../../api/vmm.js';
 import type { SledRecord } from '../../lifecycle/sled/sled.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { UserError } from '../../util/errors.js';
@@ -16,6 +17,15 @@ export interface Fleet {
 /** The sled was asked and did not answer. Records are rebuilt without it only if it is fenced. */
 export function isSilent({ agents }: Fleet, sled: string): boolean {
   return agents.get(sled)?.error !== undefined;
+}
+
+/**
+ * Only a health check records a sled's tunnel address and its overhead for each VMM. If its guests
+ * were recorded before that, their neighbours would be told to drop it from their peers.
+ */
+export function checkedSled({ sleds }: Fleet, name: string): SledRecord & { reported: Capacity } {
+  const sled = sleds.get(name) ?? notYetRecorded(`sled ${name}`);
+  return { ...sled, reported: sled.reported ?? notYetRecorded(`health check of sled ${name}`) };
 }
 
 export function hadGuest({ state }: InstanceStatus): boolean {

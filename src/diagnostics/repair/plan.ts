@@ -23,7 +23,7 @@ import { nameOf } from '../checks/finding.js';
 import type { Inventories } from '../sources.js';
 import { settleAddresses } from './addresses.js';
 import { attachDisks, strayDisks, vanishedDisks } from './disks.js';
-import { type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
+import { checkedSled, type Fleet, hadGuest, isSilent, notYetRecorded } from './fleet.js';
 import { type Copies, currentCopy, isInFlight, withoutFencedCopies } from './migrations.js';
 import { misrecordedSegments } from './segments.js';
 
@@ -137,7 +137,7 @@ function leftOvers(
 function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined): Rebuild {
   const { instance } = copies;
   const vmm = currentCopy(copies);
-  const sled = vmm && (fleet.sleds.get(vmm.sled) ?? notYetRecorded(`sled ${vmm.sled}`));
+  const sled = vmm && checkedSled(fleet, vmm.sled);
 
   if (!vmm) requireSledOf(fleet, instance);
 
@@ -158,7 +158,7 @@ function rebuild(fleet: Fleet, copies: Copies, seen: InstanceRecord | undefined)
       vmmId: vmm.id,
       config: vmm.config,
       sled,
-      memoryMiB: vmm.config.memoryMiB + (sled.reported?.vmmOverheadMiB ?? 0),
+      memoryMiB: vmm.config.memoryMiB + sled.reported.vmmOverheadMiB,
     },
   };
 }
