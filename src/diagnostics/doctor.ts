@@ -1,6 +1,7 @@
 import type { SledTarget } from '../agent-api/client/client.js';
-import { count } from '../api/schema/prose.js';
+import { count, sentence } from '../api/schema/prose.js';
 import { agentTargetOf } from '../lifecycle/sled/sled.js';
+import { DatabaseUnavailable } from '../store/db/errors.js';
 import { releaseDisks } from '../store/disks/disks.js';
 import type { Audit, RetainedDisk } from '../store/recovery/audit.js';
 import { applyRepair, type Repair } from '../store/recovery/repair.js';
@@ -88,6 +89,18 @@ export interface RepairOptions {
 
 /** Repairs what can be repaired without loss, destroys the named retained disks, and lists both. */
 export async function repair(sources: Sources, options: RepairOptions): Promise<string[]> {
+  try {
+    return await repairUntilSettled(sources, options);
+  } catch (cause) {
+    if (!(cause instanceof DatabaseUnavailable)) throw cause;
+    throw new UserError(
+      `The repair did not finish. ${sentence(cause.message)} Run it again once the database is back.`,
+      { cause },
+    );
+  }
+}
+
+async function repairUntilSettled(sources: Sources, options: RepairOptions): Promise<string[]> {
   const settled = new Set<string>();
   for (let tries = 0; tries < REPAIR_ATTEMPTS; tries++) {
     const { cluster, audit, agents } = requireBoth(await gatherEvidence(sources));

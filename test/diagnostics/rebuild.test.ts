@@ -220,6 +220,23 @@ describe('a rebuild', () => {
     return ns;
   }
 
+  it('says so if the database takes no writes, and can be run again', async () => {
+    await loseDatabaseUnderGuest();
+    const name = new URL(fleet.database.url).pathname.slice(1);
+    const setReadOnly = (value: string) =>
+      fleet.query(
+        `BEGIN READ WRITE; ALTER DATABASE ${name} SET default_transaction_read_only = ${value}; COMMIT`,
+      );
+
+    await setReadOnly('on');
+    const { code, err } = await doctor(fleet, ...REBUILD);
+    expect(code).toBe(1);
+    expect(err).toMatch(/^sledyard: The repair did not finish\. .*read-only.* is back\.\n$/);
+
+    await setReadOnly('off');
+    expect(await doctor(fleet, ...REBUILD)).toMatchObject({ err: '', code: 0 });
+  });
+
   it('never fences a host that answers, though it cannot list its disks', async () => {
     await loseDatabaseUnderGuest();
     await annotateFence('a');
