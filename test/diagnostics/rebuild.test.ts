@@ -1,4 +1,5 @@
 import { afterEach, beforeEach, describe, expect, it } from 'vitest';
+import { UNCHECKED } from '../../src/lifecycle/sled/sled.js';
 import { NEVER_MS } from '../failures/operator.js';
 import { spawnOperator } from '../failures/process.js';
 import { group, instance, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
@@ -16,11 +17,13 @@ const on = (host: string) => ({ sledSelector: { matchLabels: { host } } });
 const net = (name: string) => ({ networkInterfaces: [{ subnet: name }] });
 const root = (more = {}) => ({ disks: [{ name: 'root', size: '1Gi', ...more }] });
 
-const dropSchema = () => fleet.query('DROP SCHEMA public CASCADE; CREATE SCHEMA public');
+/** A statement that locks many tables can lose a deadlock with the operator. */
+const runUntilDone = (statement: string) => eventually(() => fleet.query(statement));
+const dropSchema = () => runUntilDone('DROP SCHEMA public CASCADE; CREATE SCHEMA public');
 async function emptyTables(...spared: string[]) {
   const tables = await fleet.query(`SELECT tablename FROM pg_tables WHERE schemaname = 'public'`);
   const names = tables.map(({ tablename }) => tablename).filter((name) => !spared.includes(name));
-  await fleet.query(`TRUNCATE ${names.join(', ')}`);
+  await runUntilDone(`TRUNCATE ${names.join(', ')}`);
 }
 
 async function addSleds(...hosts: string[]) {
@@ -41,12 +44,13 @@ const reports = (kind: string, name: string, reason: string) =>
     expect(status.conditions).toContainEqual(expect.objectContaining({ type: 'Ready', reason }));
   });
 
-const untilChecked = (...names: string[]) =>
-  eventually(async () =>
-    expect(
-      await fleet.query('SELECT name FROM sleds WHERE capacity_reported IS NOT NULL ORDER BY name'),
-    ).toEqual(names.map((name) => ({ name }))),
-  );
+/** Waits until the operator has recorded every subnet again, and checked both sleds. */
+const untilRecordedAnew = () =>
+  eventually(async () => {
+    const subnets = await fleet.within('default').list('subnet');
+    expect(await fleet.query('SELECT id FROM subnets')).toHaveLength(subnets.length);
+    expect(await fleet.query('SELECT id FROM sleds WHERE problem IS NULL')).toHaveLength(2);
+  });
 
 const allocations = async () => ({
   segments: await fleet.query('SELECT id, vni, network FROM subnets ORDER BY id'),
@@ -110,7 +114,7 @@ describe('an idle fleet whose database is lost', () => {
     expect([await fleet.sim.peers('a'), await fleet.sim.peers('b')]).toEqual(before.peers);
     await ns.remove('affinitygroup', 'apart');
     await ns.apply(group('apart', { type: 'AntiAffinity' }));
-    if (isRecordedAnew) await untilChecked('a', 'b');
+    if (isRecordedAnew) await untilRecordedAnew();
 
     expect(await doctor(fleet, ...REBUILD)).toMatchObject({ err: '', code: 0 });
 
@@ -140,18 +144,21 @@ describe('a sled that is recorded anew', () => {
     const before = await allocations();
 
     await emptyTables('fleet', 'schema_state');
-    await untilChecked('a', 'b');
+    await untilRecordedAnew();
 
     // As if the operator had yet to reach b, so that nothing says where its tunnel ends.
     await fleet.stopOperators();
-    await fleet.query(`UPDATE sleds SET capacity_reported = NULL WHERE name = 'b'`);
+    await fleet.query(
+      `UPDATE sleds SET capacity_reported = NULL, problem_kind = $1, problem = $2 WHERE name = 'b'`,
+      [UNCHECKED.kind, UNCHECKED.message],
+    );
     expect((await doctor(fleet, '--repair')).err).toContain(
-      'the database has no health check of sled b yet',
+      'no health check of sled b has succeeded since it was recorded. The agent has not been checked yet.',
     );
     expect(await fleet.query('SELECT id FROM vmms')).toEqual([]);
 
     fleet.startOperator({ watchInterval: NEVER_MS });
-    await untilChecked('a', 'b');
+    await untilRecordedAnew();
     expect(await doctor(fleet, '--repair')).toMatchObject({ err: '', code: 0 });
     for (const name of ['on-a', 'on-b']) await ns.running(name);
     expect(await allocations()).toEqual(before);
@@ -162,7 +169,7 @@ describe('an empty database', () => {
   it('is reported on every kind, and filled only when the flag says so', async () => {
     fleet.startOperator();
     const ns = await addSleds('a');
-    await fleet.query('DROP SCHEMA public CASCADE');
+    await runUntilDone('DROP SCHEMA public CASCADE');
     await ns.apply(subnet('new', { ipv4: '10.0.0.0/24' }), group('new', { type: 'Affinity' }));
     await reports('sled', 'a', 'DatabaseBehind');
     await reports('subnet', 'new', 'DatabaseBehind');

@@ -92,11 +92,12 @@ it("a fenced sled's abandoned VMMs never expire", async () => {
 });
 
 it('a retained disk outlives its Sled, and is counted again when its host returns', async () => {
-  await startOperator(fleet);
+  const { instances } = await startOperator(fleet);
   const scene = await newScene(fleet);
   await scene.launch(ROOT_DISK);
   await fleet.sim.setFaults(scene.sled, { holdStops: true });
   await scene.forceAway('instance', 'vm');
+  await eventually(() => expect(instances.cache.byName(scene.namespace, 'vm')).toBeUndefined());
   await fleet.sim.heal(scene.sled);
   await scene.remove('sled', scene.sled);
   expect(await findingsOn(scene, '--repair')).toEqual([

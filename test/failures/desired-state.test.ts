@@ -1,6 +1,7 @@
 // No guest runs before the sleds on its private subnet have the peer lists that it depends on.
 import { expect, it } from 'vitest';
 import { AgentError } from '../../src/agent-api/client/client.js';
+import { DatabaseUnavailable } from '../../src/store/db/errors.js';
 import { subnet } from '../support/fleet.js';
 import { saying, SHARED_DISK } from './migrating.js';
 import { NEVER_MS, startOperator } from './operator.js';
@@ -162,11 +163,15 @@ it('no desired state is read from a database that is behind, as a repair could e
   expect(wasBehind).not.toContain(true);
 });
 
-it("tells the neighbours when a sled's tunnel address changes", async () => {
-  await startOperator(fleet);
+it("tells the neighbours of a sled's new tunnel address, though the commit's reply is lost", async () => {
+  const operator = await startOperator(fleet);
   const scene = await twoTunnels();
   await scene.addNeighbour();
   await scene.running('new');
+  intercept(operator.store.sleds, 'writeHealth', async (proceed) => {
+    await proceed();
+    throw new DatabaseUnavailable(new Error('the connection was lost'));
+  });
 
   await fleet.sim.setFaults(scene.spare, { tunnelAddress: '192.0.2.3' });
   await eventually(async () => expect(await scene.peersOf(scene.sled)).toEqual(['192.0.2.3']));

@@ -60,6 +60,8 @@ export class SledChecker {
   private published: string | undefined | null | typeof MUST_PUBLISH | typeof PUBLISHING = null;
   /** The record when the agent last answered. Its fence requests are rejected, even if that was never stored. */
   private answeredAt: SledRecord | undefined;
+  /** Stays set until it is published: once the address is stored, no check finds a difference. */
+  private hasTunnelMoved = false;
 
   constructor(
     private readonly deps: CheckerDeps,
@@ -162,6 +164,7 @@ export class SledChecker {
       (await abandonSecondCopies(this.deps, target, signal));
     const isHeldBack = isReturning || hasStrays;
     const isUnchanged = !isHeldBack && isAsRecorded(sled, report);
+    this.hasTunnelMoved ||= hasOtherTunnel(sled, report);
     await this.storeHealth(sled, isUnchanged, {
       kind: 'answered',
       agentId,
@@ -170,8 +173,8 @@ export class SledChecker {
       isReturning,
       hasStrays,
     });
-    if (sled.vmms.length > 0 && capacity.tunnelAddress !== sled.reported?.tunnelAddress)
-      await changes.sledTunnel.publish();
+    if (this.hasTunnelMoved) await changes.sledTunnel.publish();
+    this.hasTunnelMoved = false;
     this.metrics.completed();
     // Only a check lifts a fence, so a returning sled gets no poll, and is checked again soon.
     return isBack && !isHeldBack ? { target, cursor: report.cursor } : undefined;
@@ -290,6 +293,10 @@ function isAsRecorded(sled: SledRecord, { agentId, driver, capacity }: SledRepor
     pendingFenceRequests(sled).length === 0 &&
     isDeepStrictEqual([sled.agentId, sled.driver, sled.reported], [agentId, driver, capacity])
   );
+}
+
+function hasOtherTunnel({ reported }: SledRecord, { capacity }: SledReport): boolean {
+  return reported !== undefined && reported.tunnelAddress !== capacity.tunnelAddress;
 }
 
 function failureKind(error: unknown): string {

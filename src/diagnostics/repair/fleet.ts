@@ -1,7 +1,8 @@
 // The inputs and helpers that all parts of a repair's plan share.
 import type { InstanceStatus } from '../../api/instance/instance.js';
+import { sentence } from '../../api/schema/prose.js';
 import type { Capacity } from '../../api/vmm.js';
-import type { SledRecord } from '../../lifecycle/sled/sled.js';
+import { type SledRecord, UNCHECKED } from '../../lifecycle/sled/sled.js';
 import type { Audit } from '../../store/recovery/audit.js';
 import { UserError } from '../../util/errors.js';
 import type { ClusterView } from '../checks/evidence.js';
@@ -25,7 +26,12 @@ export function isSilent({ agents }: Fleet, sled: string): boolean {
  */
 export function checkedSled({ sleds }: Fleet, name: string): SledRecord & { reported: Capacity } {
   const sled = sleds.get(name) ?? notYetRecorded(`sled ${name}`);
-  return { ...sled, reported: sled.reported ?? notYetRecorded(`health check of sled ${name}`) };
+  const { reported, problem = UNCHECKED } = sled;
+  if (reported) return { ...sled, reported };
+  throw new UserError(
+    `Nothing was repaired: no health check of sled ${name} has succeeded since it was recorded. ` +
+      `${sentence(problem.message)} Run the repair again once the Sled is Reachable.`,
+  );
 }
 
 export function hadGuest({ state }: InstanceStatus): boolean {
