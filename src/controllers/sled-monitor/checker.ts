@@ -155,29 +155,30 @@ export class SledChecker {
       { vmms: report.vmms.length },
       await this.applyReports(target, this.differences(sled, report), signal),
     );
-    const { agentId, driver, capacity } = report;
     // A new Sled on the host of a deleted one is not fenced, but must wait for abandoned VMMs too.
     const isReturning = findings.stillStopping > 0 && !holdsAnything(sled);
     const hasStrays =
       findings.unknownVmms > 0 &&
       isComingBack(sled) &&
       (await abandonSecondCopies(this.deps, target, signal));
-    const isHeldBack = isReturning || hasStrays;
-    const isUnchanged = !isHeldBack && isAsRecorded(sled, report);
-    this.hasTunnelMoved ||= hasOtherTunnel(sled, report);
-    await this.storeHealth(sled, isUnchanged, {
-      kind: 'answered',
-      agentId,
-      driver,
-      capacity,
-      isReturning,
-      hasStrays,
-    });
-    if (this.hasTunnelMoved) await changes.sledTunnel.publish();
-    this.hasTunnelMoved = false;
+    await this.storeAnswer(sled, report, { isReturning, hasStrays });
     this.metrics.completed();
     // Only a check lifts a fence, so a returning sled gets no poll, and is checked again soon.
-    return isBack && !isHeldBack ? { target, cursor: report.cursor } : undefined;
+    return isBack && !isReturning && !hasStrays ? { target, cursor: report.cursor } : undefined;
+  }
+
+  private async storeAnswer(
+    sled: SledRecord,
+    report: SledReport,
+    heldBack: { isReturning: boolean; hasStrays: boolean },
+  ): Promise<void> {
+    const { agentId, driver, capacity } = report;
+    const isUnchanged = !heldBack.isReturning && !heldBack.hasStrays && isAsRecorded(sled, report);
+    const answer: Health = { kind: 'answered', agentId, driver, capacity, ...heldBack };
+    this.hasTunnelMoved ||= hasOtherTunnel(sled, report);
+    await this.storeHealth(sled, isUnchanged, answer);
+    if (this.hasTunnelMoved) await this.deps.changes.sledTunnel.publish();
+    this.hasTunnelMoved = false;
   }
 
   private async askForReport(
