@@ -30,7 +30,7 @@ export class Changes {
   /** A sled's settings, capacity or reachability changed. */
   readonly sled = new Topic<{ id: string; name: string }>();
   readonly sledLabels = new Topic<void>();
-  /** A sled has another tunnel address, which its neighbours must learn. */
+  /** A sled's tunnel address changed, so the other sleds' peer lists are out of date. */
   readonly sledTunnel = new Topic<void>();
   /** The sled of this name could not be checked, for a new reason. */
   readonly sledCheckFailed = new Topic<string>();

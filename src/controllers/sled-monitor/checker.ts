@@ -60,7 +60,7 @@ export class SledChecker {
   private published: string | undefined | null | typeof MUST_PUBLISH | typeof PUBLISHING = null;
   /** The record when the agent last answered. Its fence requests are rejected, even if that was never stored. */
   private answeredAt: SledRecord | undefined;
-  /** Stays set until it is published: once the address is stored, no check finds a difference. */
+  /** The tunnel address changed, and that is not published yet. Once it is stored, no check sees the change. */
   private hasTunnelMoved = false;
 
   constructor(

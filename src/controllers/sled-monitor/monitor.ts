@@ -34,7 +34,7 @@ export class SledMonitor {
       // A check that began before a fence request cannot decide it, and guests may be waiting.
       if (fenceRequests.some((request) => !existing.fenceRequests.includes(request)))
         existing.loop.startOver();
-      // The database lost the record, and has it again without the last report.
+      // A sled that was recorded again after a loss of the database has no capacity until it is checked.
       else if (sled.problem?.kind === UNCHECKED.kind) existing.loop.checkSoon();
       existing.fenceRequests = fenceRequests;
       return;

@@ -22,7 +22,7 @@ export function isSilent({ agents }: Fleet, sled: string): boolean {
 
 /**
  * Only a health check records a sled's tunnel address and its overhead for each VMM. If its guests
- * were recorded before that, their neighbours would be told to drop it from their peers.
+ * were recorded before that, other sleds would get peer lists without it, and lose contact with them.
  */
 export function checkedSled({ sleds }: Fleet, name: string): SledRecord & { reported: Capacity } {
   const sled = sleds.get(name) ?? notYetRecorded(`sled ${name}`);
