@@ -1,6 +1,7 @@
 // A bare client of the API server: kept-alive connections, and no work on a reply unless asked.
 import { readFile } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
+import { setTimeout } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { type Dispatcher, Pool } from 'undici';
 import { parse } from 'yaml';
@@ -8,6 +9,9 @@ import { z } from 'zod';
 
 /** How many requests are under way at once, unless a caller says otherwise. */
 export const CONNECTIONS = 32;
+
+/** A new API server answers 429 until its watch cache for a kind has been filled. */
+const THROTTLED = { attempts: 300, pauseMs: 100 };
 
 const Kubeconfig = z.object({
   clusters: z.tuple([
@@ -76,12 +80,17 @@ export class Api {
     options: Dispatcher.RequestOptions,
     headers: Record<string, string>,
   ): Promise<Dispatcher.ResponseData['body']> {
-    const { statusCode, body } = await this.pool.request({
-      ...options,
-      headers: { ...headers, authorization: `Bearer ${this.token}`, 'user-agent': 'bench' },
-    });
-    if (statusCode < 300) return body;
-    throw new Error(`${options.method} ${options.path} gave ${statusCode}: ${await body.text()}`);
+    for (let attempt = 1; ; attempt++) {
+      const { statusCode, body } = await this.pool.request({
+        ...options,
+        headers: { ...headers, authorization: `Bearer ${this.token}`, 'user-agent': 'bench' },
+      });
+      if (statusCode < 300) return body;
+      const text = await body.text();
+      if (statusCode !== 429 || attempt === THROTTLED.attempts)
+        throw new Error(`${options.method} ${options.path} gave ${statusCode}: ${text}`);
+      await setTimeout(THROTTLED.pauseMs);
+    }
   }
 }
 
