@@ -120,8 +120,14 @@ export const VmmExit = z.object({
   transient: z.boolean().optional(),
   /** The agent is certain that this VMM never executed. It does not say so of a migration's target that it created. */
   neverRan: z.boolean().optional(),
+  /** On a `Crashed` VMM that went with its host, which rebooted, or was fenced or expunged. */
+  hostLost: z.boolean().optional(),
 });
 export type VmmExit = z.infer<typeof VmmExit>;
+
+export function lostWithHost(message: string): VmmExit {
+  return { reason: 'Crashed', message, hostLost: true };
+}
 
 /** An operator of 0.1.0 refuses a whole report that has a longer name in it. */
 export const MAX_PLATFORM_NAME_LENGTH = 63;

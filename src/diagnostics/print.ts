@@ -4,6 +4,7 @@ import { count, timestamp } from '../api/schema/prose.js';
 import { formatMiB } from '../api/schema/quantity.js';
 import type { VmmReport } from '../api/vmm.js';
 import type { HoldRecord, VmmRecord } from '../lifecycle/instance/record.js';
+import { lastRestartTime } from '../lifecycle/instance/restart.js';
 import type { NamedRecord } from '../store/recovery/audit.js';
 import { formatTable } from '../util/table.js';
 import { describeHome } from './checks/finding.js';
@@ -73,7 +74,8 @@ function* objectFields({ metadata, spec, status }: Instance): Fields {
 }
 
 function* recordFields(record: NamedRecord): Fields {
-  const { intent, lock, lastExit, lastRestart } = record;
+  const { intent, lock, lastExit } = record;
+  const lastRestart = lastRestartTime(record);
   const isStartRequested = intent === 'run' && record.startRequested;
   yield ['UID', record.id];
   yield ['Version', `${record.version} (of generation ${record.generation})`];

@@ -1,6 +1,7 @@
 import { beforeEach, describe, expect, it } from 'vitest';
+import { saying } from './migrating.js';
 import { startOperator } from './operator.js';
-import { newScene, NO_RESTART, useFleet } from './scene.js';
+import { newScene, NO_RESTART, type Scene, useFleet } from './scene.js';
 import { pause } from './staging.js';
 import { eventually } from './wait.js';
 
@@ -64,6 +65,71 @@ describe('the cooldown', () => {
 
     await scene.addSpare();
     expect(await scene.running('vm')).toMatchObject({ autoRestart: { count: 1 } });
+  });
+});
+
+describe("T8: a host's failure", () => {
+  const restarted = (scene: Scene, count: number) =>
+    scene.until('instance', 'vm', { state: 'Running', autoRestart: { count } });
+  const failures = {
+    reboot: (scene: Scene) => fleet.sim.reboot(scene.sled),
+    expunge: (scene: Scene) => scene.expunge(),
+    async fence(scene: Scene) {
+      await fleet.sim.powerOff(scene.sled);
+      await scene.patch('sled', scene.sled, {
+        metadata: { annotations: { 'sledyard.io/fenced': 'true' } },
+      });
+    },
+  };
+
+  it.each(Object.entries(failures))('does not wait for the cooldown: %s', async (_, fail) => {
+    await startOperator(fleet);
+    const scene = await newScene(fleet);
+    await scene.launch();
+    await scene.crash('vm');
+    const { autoRestart } = await restarted(scene, 1);
+    await scene.addSpare();
+
+    await fail(scene);
+    const { cooldownExpirationTime } = autoRestart;
+    expect(await restarted(scene, 2)).toMatchObject({ autoRestart: { cooldownExpirationTime } });
+
+    await scene.crash('vm');
+    await scene.until('instance', 'vm', { Ready: { reason: 'CoolingDown' } });
+  });
+
+  it.each(Object.entries(failures))('does not start the cooldown: %s', async (_, fail) => {
+    await startOperator(fleet);
+    const scene = await newScene(fleet);
+    await scene.launch();
+    await scene.addSpare();
+
+    await fail(scene);
+    const { autoRestart } = await restarted(scene, 1);
+    expect(autoRestart).toEqual({ enabled: true, count: 1, lastRestartTime: expect.any(String) });
+
+    await scene.crash('vm');
+    await restarted(scene, 2);
+  });
+
+  it('waits if it is the third within one cooldown', async () => {
+    await startOperator(fleet);
+    const scene = await newScene(fleet);
+    await scene.launch();
+    for (const count of [1, 2]) {
+      await fleet.sim.reboot(scene.sled);
+      await restarted(scene, count);
+    }
+
+    await fleet.sim.reboot(scene.sled);
+    await scene.until('instance', 'vm', { Ready: saying('CoolingDown', 'lost three hosts') });
+    expect(await scene.reserved()).toEqual({ vmms: [], cpus: 0 });
+
+    passCooldown();
+    await scene.poke('vm');
+    await restarted(scene, 3);
+    await fleet.sim.reboot(scene.sled);
+    await restarted(scene, 4);
   });
 });
 

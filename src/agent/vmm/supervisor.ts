@@ -1,11 +1,11 @@
-import type { VmmExit, VmmLaunch, VmmReport } from '../../api/vmm.js';
+import { lostWithHost, type VmmLaunch, type VmmReport } from '../../api/vmm.js';
 import type { Logger } from '../../util/log.js';
 import type { ReceiveRequest } from '../../agent-api/protocol.js';
 import type { VmmDeps } from '../migration/target.js';
 import { ended, isHandedOver, type LiveReport, neverRan, STOPPED } from '../state/reports.js';
 import { INTERRUPTED, SupervisedVmm } from './vmm.js';
 
-const LOST: VmmExit = { reason: 'Crashed', message: 'lost when its host or agent restarted' };
+const LOST = lostWithHost('lost when its host or agent restarted');
 
 export interface SupervisorDeps extends VmmDeps {
   readonly log: Logger;

@@ -80,7 +80,7 @@ export const InstanceSpec = z
           .enum(['BestEffort', 'Never'])
           .default('BestEffort')
           .describe(
-            'With BestEffort a failed instance is restarted, at most once in the cooldown that the administrator set. With Never it stays Failed.',
+            'With BestEffort a failed instance is restarted, at most once in the cooldown that the administrator set. A failure of its host does not count. With Never it stays Failed.',
           ),
       })
       .default({ policy: 'BestEffort' })
@@ -153,7 +153,7 @@ const AutoRestartStatus = z.object({
   count: z.int().describe('How many automatic restarts there have been.'),
   lastRestartTime: Timestamp.optional().describe('When the last automatic restart began.'),
   cooldownExpirationTime: Timestamp.optional().describe(
-    'The earliest time for the next automatic restart.',
+    'The earliest time for the next automatic restart. A failure of its host is not held to it, until the third in one cooldown.',
   ),
 });
 

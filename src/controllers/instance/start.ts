@@ -9,7 +9,7 @@ import {
 import { waitsForRetiredVmm } from '../../lifecycle/instance/migration.js';
 import { nextStep } from '../../lifecycle/instance/next-step.js';
 import type { VmmRecord } from '../../lifecycle/instance/record.js';
-import { decideRestart, restartsSoon } from '../../lifecycle/instance/restart.js';
+import { canReturnAsItWas, decideRestart, restartsSoon } from '../../lifecycle/instance/restart.js';
 import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
 import { isDeleting } from '../runtime/informer.js';
 import { combine, DONE, REREAD, wait } from '../runtime/result.js';
@@ -20,25 +20,14 @@ import { canBeDestroyed } from './disks.js';
 import { awaitSledConfigs, command, type Scope, type StepResult, WakeUp } from './scope.js';
 
 export async function start(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
+  const { record } = scope;
   const result = await tryStart(scope, spec);
-  return releaseHoldIfBlocked(scope, await orBringBack(scope, spec, result));
-}
-
-/** A guest that was lost while its restart waited returns, and the restart goes on waiting. */
-async function orBringBack(
-  scope: Scope,
-  spec: InstanceSpec,
-  result: StepResult,
-): Promise<StepResult> {
-  const { record, deps } = scope;
-  if (result.kind !== 'wait' || !record.lostGuest || preparedHold(record)) return result;
-  const now = deps.clock();
-  const decision = decideRestart(spec, record, deps.settings.restart, now);
-  if ('until' in decision)
-    return combine(result, wait({ afterMs: decision.until.getTime() - now.getTime() }));
-  const isDue =
-    decision.kind === 'due' || (decision.kind === 'retry' && record.lastExit?.transient);
-  return isDue ? orAsItWas(scope, spec, result, true) : result;
+  // A guest that was lost while its restart waited returns, and the restart goes on waiting.
+  const asItWas =
+    canReturnAsItWas(record) && !preparedHold(record) && lastSizeIfBlocked(scope, spec, result);
+  return asItWas
+    ? combine(result, await autoRestart(scope, asItWas))
+    : releaseHoldIfBlocked(scope, result);
 }
 
 async function tryStart(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
@@ -111,18 +100,20 @@ export async function autoRestart(scope: Scope, spec: InstanceSpec): Promise<Ste
   // A start that is not counted as an automatic restart would clear the user's request to restart.
   const isCounted = decision.kind === 'due' || record.startRequested;
   const result = await tryRestart(scope, spec, isCounted);
-  return releaseHoldIfBlocked(scope, await orAsItWas(scope, spec, result, isCounted));
+  const smaller = lastSizeIfBlocked(scope, spec, result);
+  return releaseHoldIfBlocked(
+    scope,
+    smaller ? await tryRestart(scope, smaller, isCounted) : result,
+  );
 }
 
 /** An edit that cannot be met must not keep a guest down, so a blocked start is tried at the last size. */
-async function orAsItWas(
-  scope: Scope,
+function lastSizeIfBlocked(
+  { record }: Scope,
   spec: InstanceSpec,
   result: StepResult,
-  isCounted: boolean,
-): Promise<StepResult> {
-  const smaller = result.kind === 'wait' && result.blockers && withoutGrowth(spec, scope.record);
-  return smaller ? tryRestart(scope, smaller, isCounted) : result;
+): InstanceSpec | undefined {
+  return result.kind === 'wait' && result.blockers ? withoutGrowth(spec, record) : undefined;
 }
 
 async function tryRestart(

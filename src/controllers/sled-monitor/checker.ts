@@ -5,7 +5,7 @@ import {
   type SledReport,
   type SledTarget,
 } from '../../agent-api/client/client.js';
-import type { VmmReport } from '../../api/vmm.js';
+import { lostWithHost, type VmmReport } from '../../api/vmm.js';
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
 import { holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
 import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
@@ -228,10 +228,7 @@ export class SledChecker {
         id,
         generation,
         state: 'ended',
-        exit: {
-          reason: 'Crashed',
-          message: `sled ${this.name} no longer has it, as after a reboot`,
-        },
+        exit: lostWithHost(`sled ${this.name} no longer has it, as after a reboot`),
       }));
     this.metrics.unchecked('ended', 'NoSuchVmm', missing.length);
 

@@ -8,7 +8,7 @@ import type { VmmReport } from '../../api/vmm.js';
 import { Resource } from '../../kube/client/resource.js';
 import { isResuming } from '../../lifecycle/instance/next-step.js';
 import { type InstanceRecord, vmmsOf } from '../../lifecycle/instance/record.js';
-import { decideRestart, hasFailed } from '../../lifecycle/instance/restart.js';
+import { cooldownEnd, decideRestart, hasFailed } from '../../lifecycle/instance/restart.js';
 import { readFleet } from '../../store/db/fleet.js';
 import { type NamedRecord, readRecordsNamed } from '../../store/recovery/audit.js';
 import { unique } from '../../util/collections.js';
@@ -138,9 +138,9 @@ function explainRestart({ instance, record }: Found, now: Date): string {
 
 function outlook({ spec, status }: Instance, record: InstanceRecord, now: Date): string {
   // The operator's flags are not at hand, but the status shows their effect.
-  const { enabled = true, lastRestartTime, cooldownExpirationTime } = status.autoRestart ?? {};
-  const cooldownMs =
-    Date.parse(cooldownExpirationTime ?? '') - Date.parse(lastRestartTime ?? '') || 0;
+  const { enabled = true, cooldownExpirationTime = '' } = status.autoRestart ?? {};
+  const cooldownStart = cooldownEnd(record, { enabled, cooldownMs: 0 })?.getTime() ?? NaN;
+  const cooldownMs = Date.parse(cooldownExpirationTime) - cooldownStart || 0;
   const decision = decideRestart(spec, record, { enabled, cooldownMs }, now);
   switch (decision.kind) {
     case 'disabled':

@@ -26,7 +26,7 @@ import {
   type VmmRecord,
   vmmsOf,
 } from './record.js';
-import { decideRestart, hasFailed, type RestartRules } from './restart.js';
+import { decideRestart, hasFailed, hasLostHost, type RestartRules } from './restart.js';
 
 /** What blocked a reconcile of the instance. The record does not show these. */
 export interface Blockers {
@@ -196,11 +196,15 @@ function afterFailure({ spec, record, blockers, rules, now }: Situation): Condit
           : 'Automatic restarts are switched off';
       return failure(InstanceReason.AutoRestartDisabled, `${cause}. ${START_BY_HAND}`);
     }
-    case 'cooling-down':
+    case 'cooling-down': {
+      const cause = hasLostHost(record)
+        ? 'The guest has lost three hosts within one cooldown, and may be the cause'
+        : 'The instance was restarted a short while ago';
       return failure(
         InstanceReason.CoolingDown,
-        `The instance was restarted a short while ago, so the next restart is at ${timestamp(decision.until)}. ${START_BY_HAND}`,
+        `${cause}, so the next restart is at ${timestamp(decision.until)}. ${START_BY_HAND}`,
       );
+    }
     case 'backing-off':
       return failure(
         InstanceReason.Failed,

@@ -112,6 +112,14 @@ export type HoldRecord = z.infer<typeof HoldRecord>;
 export const FailedStarts = z.object({ count: z.number(), time: z.coerce.date() });
 export type FailedStarts = z.infer<typeof FailedStarts>;
 
+/** The automatic restarts that followed a failure or a shutdown of the instance's host. */
+export const HostRestarts = z.object({
+  last: z.coerce.date(),
+  /** The times of the latest few that followed a failure, oldest first. */
+  afterLosses: z.array(z.coerce.date()),
+});
+export type HostRestarts = z.infer<typeof HostRestarts>;
+
 /** What the last VMM that ran a guest was given. */
 export const LastRun = VmmConfig.pick({ cpus: true, memoryMiB: true, cloudInitDigest: true });
 export type LastRun = z.infer<typeof LastRun>;
@@ -143,7 +151,9 @@ export const InstanceRecord = z.object({
   /** The hardware version of the last start, or else the one that the instance was created with. */
   hardwareVersion: z.number(),
   restarts: z.number(),
+  /** The last automatic restart after a failure of the guest's own. It began the cooldown. */
   lastRestart: z.coerce.date().optional(),
+  hostRestarts: HostRestarts.optional(),
   lastExit: VmmExit.optional(),
   lastRun: LastRun.optional(),
   /**

@@ -4,6 +4,8 @@ import type { InstanceRecord } from './record.js';
 import { retryTime } from './retry.js';
 
 const START_BACKOFF = { firstMs: 1000, maxMs: 300_000 };
+/** Within one cooldown. After the next, the instance waits. */
+const TOLERATED_HOST_LOSSES = 2;
 
 /** The administrator's settings. */
 export interface RestartRules {
@@ -32,8 +34,35 @@ export function canReturnAsItWas(record: InstanceRecord): boolean {
   return record.intent === 'run' && startRequested && !formerInterfaces;
 }
 
+/**
+ * The cooldown guards against a guest that keeps failing. So the loss of its host neither waits for
+ * the cooldown nor starts it, unless the guest has lost so many that it may be the cause.
+ */
 export function cooldownEnd(record: InstanceRecord, rules: RestartRules): Date | undefined {
-  return record.lastRestart && new Date(record.lastRestart.getTime() + rules.cooldownMs);
+  const since = hasLostHost(record)
+    ? record.hostRestarts?.afterLosses.at(-TOLERATED_HOST_LOSSES)
+    : record.lastRestart;
+  return since && new Date(since.getTime() + rules.cooldownMs);
+}
+
+export function hasLostHost({ vmm, lastExit }: InstanceRecord): boolean {
+  return lastExit?.hostLost === true && (vmm === undefined || vmm.state === 'ended');
+}
+
+/** What an automatic restart at `time` changes in the record. */
+export function afterRestart(
+  { lastExit, hostRestarts }: InstanceRecord,
+  time: Date,
+): Pick<InstanceRecord, 'lastRestart' | 'hostRestarts'> {
+  if (!lastExit?.hostLost && lastExit?.reason !== 'Stopped') return { lastRestart: time };
+  const losses = [...(hostRestarts?.afterLosses ?? []), ...(lastExit.hostLost ? [time] : [])];
+  return { hostRestarts: { last: time, afterLosses: losses.slice(-TOLERATED_HOST_LOSSES) } };
+}
+
+/** When the last automatic restart began, whatever its cause. */
+export function lastRestartTime({ lastRestart, hostRestarts }: InstanceRecord): Date | undefined {
+  const other = hostRestarts?.last;
+  return lastRestart && other && other > lastRestart ? other : (lastRestart ?? other);
 }
 
 /** Whether the instance, having failed, may be restarted at `now`. */

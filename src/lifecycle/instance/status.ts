@@ -18,7 +18,7 @@ import { describeIgnored } from './ignored.js';
 import { describeMigration } from './migration.js';
 import { describeEdits, lossOfDisks, readiness, type Situation, stateOf } from './readiness.js';
 import { attachedDisks, isExpunged, type SledRef } from './record.js';
-import { cooldownEnd } from './restart.js';
+import { cooldownEnd, lastRestartTime } from './restart.js';
 
 /** The whole status, rebuilt from the record. Nothing is carried over from the old one. */
 export function instanceStatus(situation: Situation, generation: number): Untimed<InstanceStatus> {
@@ -27,6 +27,7 @@ export function instanceStatus(situation: Situation, generation: number): Untime
   const ready = readiness(situation);
   const edits = unappliedEdits(spec, record);
   const cooldown = cooldownEnd(record, rules);
+  const lastRestart = lastRestartTime(record);
 
   return {
     observedGeneration: generation,
@@ -54,7 +55,7 @@ export function instanceStatus(situation: Situation, generation: number): Untime
     autoRestart: {
       enabled: rules.enabled && spec.autoRestart.policy === 'BestEffort',
       count: record.restarts,
-      lastRestartTime: record.lastRestart && timestamp(record.lastRestart),
+      lastRestartTime: lastRestart && timestamp(lastRestart),
       cooldownExpirationTime: cooldown && timestamp(cooldown),
     },
     lastExit: lastExit && { reason: lastExit.reason, message: lastExit.message },

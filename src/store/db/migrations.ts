@@ -276,6 +276,9 @@ export const MIGRATIONS: readonly Statement[] = [
   // See `needsDigest`.
   sql`ALTER TABLE holds ADD COLUMN IF NOT EXISTS needs TEXT`,
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS user_data_warning TEXT`,
+
+  // See `HostRestarts`.
+  sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS host_restarts JSONB`,
 ];
 
 /**

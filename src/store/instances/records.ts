@@ -57,7 +57,7 @@ export async function readRecords(
       'formerInterfaces', i.former_interfaces,
       'lostGuest', i.lost_guest, 'failedMoves', i.failed_moves, 'hardwareVersion', i.hardware_version,
       'startedSpec', i.started_spec, 'failedStarts', i.failed_starts, 'lastRun', i.last_run,
-      'userDataWarning', i.user_data_warning)) AS "row"
+      'userDataWarning', i.user_data_warning, 'hostRestarts', i.host_restarts)) AS "row"
     FROM instances AS i WHERE i.id = ANY (${ids}::UUID[])
     UNION ALL
     SELECT 'group', m.instance_id, jsonb_build_object('name', m.group_name)

@@ -141,7 +141,7 @@ async function writeRecords(tx: Session, rebuilds: readonly Rebuild[]): Promise<
       ${own.ids}::UUID[], ${own.namespaces}::TEXT[], ${own.names}::TEXT[],
       ${own.generations}::INT8[], ${own.intents}::TEXT[], ${own.restartGenerations}::INT8[],
       ${objects.map(({ status }) => status.autoRestart?.count ?? 0)}::INT4[],
-      ${objects.map(({ status }) => status.autoRestart?.lastRestartTime ?? null)}::TEXT[],
+      ${objects.map(({ status: { autoRestart } }) => (autoRestart?.cooldownExpirationTime && autoRestart.lastRestartTime) ?? null)}::TEXT[],
       ${rebuilds.map(({ instance, seen }) => Math.max(instance.status.recordVersion ?? 0, seen?.version ?? 0) + 1)}::INT8[],
       ${rebuilds.map(({ startRequested }) => startRequested)}::BOOL[],
       ${rebuilds.map(({ lastExit }) => (lastExit ? JSON.stringify(lastExit) : null))}::TEXT[],

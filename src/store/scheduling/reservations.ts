@@ -7,6 +7,7 @@ import { startDigest } from '../../lifecycle/instance/edits.js';
 import { selectorDigest, vmmConfig } from '../../lifecycle/instance/fields.js';
 import { chargeOf, needsDigest } from '../../lifecycle/instance/hold.js';
 import type { InstanceRecord, VmmRecord } from '../../lifecycle/instance/record.js';
+import { afterRestart } from '../../lifecycle/instance/restart.js';
 import { targetConfig } from '../../lifecycle/instance/vmm-config.js';
 import { assume, check, type FailedCheck } from '../../placement/check.js';
 import {
@@ -31,8 +32,10 @@ export interface ReservationRequest {
   readonly spec: InstanceSpec;
   readonly request: SledRequest;
   readonly choice: Choice;
-  /** Set for an automatic restart. Its cooldown begins if, and only if, the VMM is reserved. A restart
-   * that the user has asked for is still to come. */
+  /**
+   * Set for an automatic restart, which counts if, and only if, the VMM is reserved. A restart that
+   * the user has asked for is still to come.
+   */
   readonly restartTime?: Date;
   /** Set for a migration: how many may be under way from the source sled, this one included. */
   readonly maxMigrations?: number;
@@ -214,21 +217,27 @@ async function recordStarts(
   tx: Session,
   reservations: readonly ReservationRequest[],
 ): Promise<void> {
+  const restarts = reservations.map(
+    ({ record, restartTime }) => restartTime && afterRestart(record, restartTime),
+  );
   await tx.run(sql`
     UPDATE instances AS i SET
       version = i.version + 1,
-      start_requested = i.start_requested AND w.restart_time IS NOT NULL,
+      start_requested = i.start_requested AND w.is_restart,
       failed_moves = NULL,
       lost_guest = NULL,
       hardware_version = w.next_hardware_version,
       started_spec = jsonb_build_object('generation', i.generation, 'digest', w.digest),
-      restarts = CASE WHEN w.restart_time IS NULL THEN i.restarts ELSE i.restarts + 1 END,
-      last_restart = coalesce(w.restart_time::TIMESTAMPTZ, i.last_restart)
+      restarts = CASE WHEN w.is_restart THEN i.restarts + 1 ELSE i.restarts END,
+      last_restart = coalesce(w.restart_time::TIMESTAMPTZ, i.last_restart),
+      host_restarts = coalesce(w.host_restarts::JSONB, i.host_restarts)
     FROM unnest(
       ${reservations.map(({ record }) => record.id)}::UUID[],
-      ${reservations.map(({ restartTime }) => restartTime?.toISOString() ?? null)}::TEXT[],
+      ${restarts.map((restart) => restart !== undefined)}::BOOL[],
+      ${restarts.map((restart) => restart?.lastRestart?.toISOString() ?? null)}::TEXT[],
+      ${restarts.map((restart) => (restart?.hostRestarts ? JSON.stringify(restart.hostRestarts) : null))}::TEXT[],
       ${reservations.map(({ request }) => hardwareVersionOf(request))}::INT4[],
       ${reservations.map(({ spec }) => startDigest(spec))}::TEXT[]
-    ) AS w (id, restart_time, next_hardware_version, digest)
+    ) AS w (id, is_restart, restart_time, host_restarts, next_hardware_version, digest)
     WHERE i.id = w.id`);
 }

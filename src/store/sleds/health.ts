@@ -1,6 +1,6 @@
 // Stores the result of a sled's health check, which may also fence the sled or lift its fence.
 import { isDeepStrictEqual } from 'node:util';
-import type { Capacity } from '../../api/vmm.js';
+import { type Capacity, lostWithHost } from '../../api/vmm.js';
 import { HAS_STRAYS, pendingFenceRequests, RETURNING } from '../../lifecycle/sled/fence.js';
 import { effectiveCapacity, holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
 import { type Session, sql, storable, type Written } from '../db/sql.js';
@@ -38,15 +38,16 @@ export async function writeHealth(tx: Session, seen: SledRecord, health: Health)
   if (health.kind === 'faulty') {
     await rejectFenceRequests(tx, record, record.fenced ?? false);
   } else if (!record.fenced) {
-    await tx.run(
-      sql`UPDATE sleds SET fenced = true, version = version + 1 WHERE id = ${record.id}::UUID`,
-    );
-    await abandonVmms(tx, record, {
-      reason: 'Crashed',
-      message: `sled ${record.name} was fenced`,
-    });
+    await fenceSled(tx, record);
   }
   return 'written';
+}
+
+export async function fenceSled(tx: Session, record: SledRecord): Promise<void> {
+  await tx.run(
+    sql`UPDATE sleds SET fenced = true, version = version + 1 WHERE id = ${record.id}::UUID`,
+  );
+  await abandonVmms(tx, record, lostWithHost(`sled ${record.name} was fenced`));
 }
 
 async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Promise<Written> {

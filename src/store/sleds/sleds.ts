@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import type { Capacity } from '../../api/vmm.js';
+import { type Capacity, lostWithHost } from '../../api/vmm.js';
 import { SledRef } from '../../lifecycle/instance/record.js';
 import { stillRejected } from '../../lifecycle/sled/fence.js';
 import {
@@ -158,13 +158,8 @@ export async function writeSled(
   if (!isDeepStrictEqual(settings.override, record?.settings.override)) {
     await writeCapacity(tx, id, effectiveCapacity(settings.override, record?.reported));
   }
-  if (settings.policy === 'Expunged' && !wasExpunged) {
-    await abandonVmms(
-      tx,
-      { id, name },
-      { reason: 'Crashed', message: `sled ${name} was expunged` },
-    );
-  }
+  if (settings.policy === 'Expunged' && !wasExpunged)
+    await abandonVmms(tx, { id, name }, lostWithHost(`sled ${name} was expunged`));
   return 'written';
 }
 

@@ -144,7 +144,8 @@ spec:
                     policy:
                       default: BestEffort
                       description: With BestEffort a failed instance is restarted, at most once in the cooldown that the
-                        administrator set. With Never it stays Failed.
+                        administrator set. A failure of its host does not count. With Never it stays
+                        Failed.
                       type: string
                       enum:
                         - BestEffort
@@ -667,7 +668,8 @@ spec:
                       maxLength: 64
                       format: date-time
                     cooldownExpirationTime:
-                      description: The earliest time for the next automatic restart.
+                      description: The earliest time for the next automatic restart. A failure of its host is not held to
+                        it, until the third in one cooldown.
                       type: string
                       maxLength: 64
                       format: date-time
