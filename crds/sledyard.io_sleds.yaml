@@ -109,8 +109,8 @@ spec:
                   description: The URL of the sled's agent, such as https://192.0.2.10:7443.
                 nodeName:
                   description: The Node that is this host, if it is one. While it is cordoned the sled takes no new
-                    instances, and its out-of-service taint can fence the sled. The operator makes
-                    no other Sled for a Node that is named here.
+                    instances, `kubectl drain` drains the sled, and its out-of-service taint can
+                    fence the sled. The operator makes no other Sled for a Node that is named here.
                   type: string
                   minLength: 1
                   maxLength: 253
@@ -216,6 +216,45 @@ spec:
                           messageExpression: "string(self).matches(r'^[1-9][0-9]{0,5}$') ? \"must be from 1Mi to 1024Pi, and a
                             number with no unit counts bytes: write %sMi or %sGi\".format([self,
                             self]) : 'must be from 1Mi to 1024Pi'"
+                fencing:
+                  description: Lets the operator power the host off when it has fallen silent, so that its instances
+                    restart elsewhere.
+                  type: object
+                  properties:
+                    redfish:
+                      description: The host's BMC. It can be left out if the Node's annotations give it.
+                      type: object
+                      properties:
+                        url:
+                          type: string
+                          maxLength: 512
+                          x-kubernetes-validations:
+                            - rule: self.matches(r'^https?:[/][/]([A-Za-z0-9][-_.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?([/][-_.~%:+A-Za-z0-9]*)*$')
+                              message: must be an https or http URL with no query or credentials, such as
+                                https://bmc-7/redfish/v1/Systems/1
+                          description: The host's ComputerSystem. The service root will do if the BMC has only one system.
+                        secretRef:
+                          type: object
+                          properties:
+                            name:
+                              type: string
+                              maxLength: 253
+                              x-kubernetes-validations:
+                                - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                                  message: "must name an object in this namespace: use lower-case letters, digits, '-' and '.', with a
+                                    letter or digit at each end"
+                              description: The Secret's name.
+                          required:
+                            - name
+                          description: A Secret in the operator's namespace, with the keys username, password and, for a
+                            private CA or a self-signed certificate, ca.crt.
+                      required:
+                        - url
+                        - secretRef
+                    powerOn:
+                      default: true
+                      description: Whether the host is powered on again once it is fenced.
+                      type: boolean
               required:
                 - address
             status:
@@ -392,15 +431,22 @@ spec:
                 cordoned:
                   description: True while its Node is cordoned.
                   type: boolean
+                nodeDraining:
+                  description: True from a `kubectl drain` of its Node until that is uncordoned.
+                  type: boolean
                 conditions:
                   default: []
                   description: "What each type means when it is True. Ready: its agent answers, or it is Expunged; the
                     reason is its policy. Reachable: its agent answers. HostConfigured: its agent
                     has found nothing on the host that harms guests, such as a firewall that blocks
                     them (absent if the agent does not check). Drained: no instance runs on it,
-                    though Local disks may remain (absent unless its policy is Draining). Fenced:
-                    its host was declared off and did not answer, so its VMMs were abandoned (absent
-                    unless it is fenced or has a fence request)."
+                    though Local disks may remain (absent unless its policy is Draining, or its Node
+                    is drained). Fenced: its host is known to be off, so its VMMs were abandoned
+                    (absent unless it is fenced, or a fence is requested, under way or held back).
+                    FencingReady: its BMC answers for the system that is known to be its host
+                    (absent unless it has fencing). Guarded: never True; it is False while its Node
+                    lacks the pod that makes `kubectl drain` wait for its guests (absent
+                    otherwise)."
                   maxItems: 16
                   type: array
                   items:

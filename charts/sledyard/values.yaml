@@ -17,10 +17,20 @@ operator:
   autoRestart:
     # Restart failed instances.
     enabled: true
-    # The least time between two restarts of one instance.
+    # The least time between two restarts after a guest's own failures.
     cooldown: 1h
   # How many instances migrate off one sled at a time.
   drainConcurrency: 2
+  # Make `kubectl drain` move guests, by a small pod on each Node that has any.
+  drainGuards: true
+  fencing:
+    # Power off the silent hosts of Sleds that have a BMC.
+    enabled: true
+    # How long a host must be silent before that.
+    after: 30s
+    # Let a Node's annotations name its BMC. A kubelet can annotate its own Node, and so have
+    # any BMC's password sent to it.
+    nodeAnnotations: false
   # Who may use which bridge, as `{bridge: br0, namespace: team-a}`. `*` is every namespace.
   bridgeGrants: []
   # Use `::` where pods have IPv6 first. One of `0.0.0.0`, `::`.
@@ -203,6 +213,8 @@ rbac:
     namespaces: []
     # Only Secrets with these names. Empty means all.
     names: []
+  # The BMCs' Secrets in the release's namespace. List them if `userDataSecrets` is narrowed.
+  bmcSecrets: []
 
 monitoring:
   # Export a series for each instance.

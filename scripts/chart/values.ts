@@ -69,10 +69,36 @@ const operator = z.strictObject({
   watchInterval: value(Duration, '10s', "How often each sled's full list is pulled."),
   autoRestart: z.strictObject({
     enabled: value(z.boolean(), true, 'Restart failed instances.'),
-    cooldown: value(Duration, '1h', 'The least time between two restarts of one instance.'),
+    cooldown: value(
+      Duration,
+      '1h',
+      "The least time between two restarts after a guest's own failures.",
+    ),
   }),
   drainConcurrency: added(
     value(z.int().min(1).max(9999), 2, 'How many instances migrate off one sled at a time.'),
+  ),
+  drainGuards: added(
+    value(
+      z.boolean(),
+      true,
+      'Make `kubectl drain` move guests, by a small pod on each Node that has any.',
+    ),
+  ),
+  fencing: added(
+    z.strictObject({
+      enabled: added(
+        value(z.boolean(), true, 'Power off the silent hosts of Sleds that have a BMC.'),
+      ),
+      after: added(value(Duration, '30s', 'How long a host must be silent before that.')),
+      nodeAnnotations: added(
+        value(
+          z.boolean(),
+          false,
+          "Let a Node's annotations name its BMC. A kubelet can annotate its own Node, and so have any BMC's password sent to it.",
+        ),
+      ),
+    }),
   ),
   bridgeGrants: value(
     z.array(
@@ -252,6 +278,13 @@ const rbac = z.strictObject({
     namespaces: value(z.array(Name), [], 'Only in these, which must exist. Empty means all.'),
     names: value(z.array(Name), [], 'Only Secrets with these names. Empty means all.'),
   }),
+  bmcSecrets: added(
+    value(
+      z.array(Name),
+      [],
+      "The BMCs' Secrets in the release's namespace. List them if `userDataSecrets` is narrowed.",
+    ),
+  ),
 });
 
 function optionalObject(what: string, labels: Record<string, string> = {}): z.ZodType {

@@ -27,6 +27,8 @@ export type PartitionMode = z.infer<typeof PartitionMode>;
 export const Faults = z
   .strictObject({
     partition: PartitionMode.nullable(),
+    /** Only marks a host that `power-off` has lost, so that a simulated BMC can tell. */
+    poweredOff: z.boolean(),
     /** A request takes effect only after this long, even if its caller has given up. */
     delayMs: z.number().nonnegative().max(3_600_000),
     /** A request takes effect, and then its connection is cut. */
@@ -62,6 +64,8 @@ export const Faults = z
     features: FeatureNames.nullable(),
     /** The sled reports this tunnel address, without which an operator sends it no peers. */
     tunnelAddress: z.ipv4().nullable(),
+    /** The sled reports this UUID for its host, and otherwise none. */
+    systemUuid: z.guid().nullable(),
     /** The sled reports this size for its shared store, which otherwise has no limit. */
     sharedStoreMiB: z.int().positive().nullable(),
     /** `PUT /config` and `PUT /peers` wait, and take effect when the fault ends. */

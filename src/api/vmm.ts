@@ -232,6 +232,8 @@ export const Capacity = z.object({
   problems: z.array(HostProblem).max(MAX_HOST_PROBLEMS).optional(),
   /** Absent if the sled cannot be the target of a migration. */
   accepts: Accepts.optional(),
+  /** The host's UUID in its firmware, by which a BMC is known to be this host's. */
+  systemUuid: z.guid().optional(),
   /** Absent for an agent of 0.1.0, which has none. */
   features: FeatureNames.optional(),
 });

@@ -1,7 +1,9 @@
 import { InvalidArgumentError, type Option } from 'commander';
 import { z } from 'zod';
 import { BRIDGE_NAME } from '../api/vmm.js';
+import { GuardSettings } from '../controllers/guard/settings.js';
 import { STRATEGIES } from '../placement/model.js';
+import { parseJson } from '../util/json.js';
 import { LOG_LEVELS } from '../util/log.js';
 import {
   booleanFlag,
@@ -59,6 +61,14 @@ export function tuningFlags(): Option[] {
     flag('--drain-concurrency <count>', 'most migrations under way at once from one draining sled')
       .argParser(parseCount)
       .default(2),
+    booleanFlag(
+      '--drain-guards',
+      'make kubectl drain move guests, by a pod on each Node that has any',
+      true,
+    ),
+    booleanFlag('--fencing', 'power off the silent hosts of Sleds that have a BMC', true),
+    durationFlag('--fence-after', 'how long a host must be silent before that', '30s', '100ms'),
+    booleanFlag('--node-bmc-annotations', "let a Node's annotations name its BMC", false),
     flag(
       '--bridge-grant <bridge=namespace>',
       'let a namespace, or * for all, use a bridge; repeat it or list with commas',
@@ -78,6 +88,26 @@ export function nodeAgentPortFlag(): Option {
     '--node-agent-port <port>',
     'give each Node labelled sledyard.io/sled=true a Sled, whose agent has this port',
   ).argParser(portParser());
+}
+
+/** The flags that only an operator in a pod has a use for. */
+export function installationFlags(): Option[] {
+  return [
+    flag(
+      '--guard-pod <json>',
+      'the image, imagePullPolicy, imagePullSecrets and priorityClassName of guard pods',
+    ).argParser(parseGuardPod),
+    flag(
+      '--deployment <name>',
+      "the operator's own Deployment; if that has gone when the operator stops, guard pods are released",
+    ),
+  ];
+}
+
+function parseGuardPod(text: string): GuardSettings {
+  const { data } = GuardSettings.safeParse(parseJson(text));
+  if (data) return data;
+  throw new InvalidArgumentError('Use a JSON object such as {"image": "sledyard-agent:0.2.0"}.');
 }
 
 function parseGrant(grant: string): string {
@@ -106,6 +136,12 @@ export const OperatorFlags = ConnectionFlags.extend({
   autoRestartCooldown: z.number(),
   autoRestartConcurrency: z.number(),
   drainConcurrency: z.number(),
+  drainGuards: z.boolean(),
+  guardPod: GuardSettings.optional(),
+  deployment: z.string().optional(),
+  fencing: z.boolean(),
+  fenceAfter: z.number(),
+  nodeBmcAnnotations: z.boolean(),
   bridgeGrant: z.array(z.string()).optional(),
   nodeAgentPort: z.number().optional(),
   vxlanPort: z.number().optional(),

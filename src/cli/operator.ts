@@ -2,6 +2,7 @@ import { setFlagsFromString } from 'node:v8';
 import { Command } from 'commander';
 import {
   connectionFlags,
+  installationFlags,
   nodeAgentPortFlag,
   OperatorFlags,
   tuningFlags,
@@ -19,7 +20,13 @@ export function operatorCommand(): Command {
   )
     .argParser(parseListenAddress)
     .default(parseListenAddress(':8080'), ':8080');
-  const options = [...connectionFlags(), metrics, nodeAgentPortFlag(), ...tuningFlags()];
+  const options = [
+    ...connectionFlags(),
+    metrics,
+    nodeAgentPortFlag(),
+    ...installationFlags(),
+    ...tuningFlags(),
+  ];
   for (const option of options) command.addOption(option);
   for (const option of command.options) {
     if (/^(database-url|tls-)/.test(option.name())) option.makeOptionMandatory();

@@ -3,6 +3,7 @@
 import { Command, Option } from 'commander';
 import { STRATEGIES } from '../placement/model.js';
 import type { DrainFlags } from '../plugin/drain/command.js';
+import type { MigrateFlags } from '../plugin/migrate/command.js';
 import type { PlanFlags } from '../plugin/plan/command.js';
 import type { PowerFlags } from '../plugin/power/command.js';
 import type { Action } from '../plugin/power/rules.js';
@@ -17,7 +18,7 @@ const SELECTOR = '-l, --selector <labels>';
 // Each command loads its code only when it runs, so that --help does not wait for it.
 const program = new Command('kubectl sledyard')
   .description(
-    'See what a Sledyard fleet holds, plan a manifest, start or stop instances, and drain sleds.',
+    'See what a Sledyard fleet holds, plan a manifest, start, stop or migrate instances, and drain sleds.',
   )
   .configureHelp({ showGlobalOptions: true });
 addKubectlFlags(program);
@@ -51,6 +52,16 @@ program
 addPowerCommand('start', 'start instances that were stopped, have failed or shut themselves down');
 addPowerCommand('stop', 'stop instances, which keep their addresses and disks');
 addPowerCommand('restart', 'stop instances and start them anew, with any edits that wait');
+
+waitingCommand('migrate')
+  .description('live-migrate one instance to another sled')
+  .argument('<name>', 'the instance')
+  .option('--to <sled>', 'the target, in place of the one that placement would choose')
+  .addOption(new Option('--cancel', 'cancel the migration that was requested').conflicts('to'))
+  .action(async (name: string, flags: MigrateFlags) => {
+    const { migrate } = await import('../plugin/migrate/command.js');
+    await run((session) => migrate(session, name, flags));
+  });
 
 waitingCommand('drain')
   .description("live-migrate a sled's instances to other sleds")

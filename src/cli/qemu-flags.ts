@@ -34,6 +34,7 @@ export interface QemuFlags {
   readonly imageSource?: string[];
   readonly imageCacheSize: number;
   readonly imageCa?: string;
+  readonly systemUuid: string;
   readonly tunnelAddress?: string;
   readonly vxlanPort?: number;
 }
@@ -93,6 +94,12 @@ export function qemuFlags(): Option[] {
       'certificate authorities to trust for images, beside the public ones',
     ),
     sizeFlag('--image-cache-size', 'the most that cached images take up', '20Gi'),
+    flag(
+      '--system-uuid <uuid>',
+      "the UUID that the host's BMC must report; auto reads the firmware's, and none skips the check",
+    )
+      .argParser(parseSystemUuid)
+      .default('auto'),
     flag('--tunnel-address <ip>', 'where other sleds send the frames of private subnets').argParser(
       parseIp,
     ),
@@ -126,6 +133,7 @@ export function qemuSettings(flags: QemuFlags, log: Logger): QemuSettings {
     imageCacheMiB: flags.imageCacheSize,
     imageProxies: proxiesFrom(process.env, (message) => log.warn(message)),
     imageCaFile: flags.imageCa || undefined,
+    systemUuid: flags.systemUuid,
     tunnelAddress: flags.tunnelAddress || undefined,
     vxlanPort: flags.vxlanPort,
   };
@@ -162,6 +170,11 @@ function parseProgram(text: string): string {
 function parseMachineType(text: string): string {
   if (MACHINE_FAMILY.test(text)) return text;
   throw new InvalidArgumentError(`Use a Q35 machine type with a version, such as ${MACHINE_TYPE}.`);
+}
+
+function parseSystemUuid(text: string): string {
+  if (/^(auto|none|[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12})$/i.test(text)) return text.toLowerCase();
+  throw new InvalidArgumentError('Use auto, none or a UUID.');
 }
 
 function parseIp(text: string): string {

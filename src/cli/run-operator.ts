@@ -4,6 +4,8 @@ import { hostname } from 'node:os';
 import { collectDefaultMetrics, Registry } from 'prom-client';
 import { AgentClient, type TlsCredentials } from '../agent-api/client/client.js';
 import { followRenewals, readCredentials, validityOf } from '../agent-api/credentials.js';
+import { GuardSettings } from '../controllers/guard/settings.js';
+import { releaseGuardsIfUninstalled } from '../controllers/guard/uninstall.js';
 import { type Controllers, createControllers, type Settings } from '../controllers/index.js';
 import { Metrics } from '../controllers/metrics.js';
 import { connect } from '../kube/client/client.js';
@@ -77,7 +79,7 @@ export async function runOperator(
     void followRenewals({ paths, initial: tls, onRenewal, log }, signal);
 
     const shared = {
-      settings: settingsOf(flags, vxlanPort),
+      settings: settingsOf({ ...flags, namespace }, vxlanPort),
       store: createStore(db),
       verifyFleet: verify,
       agents,
@@ -107,6 +109,8 @@ export async function runOperator(
     if (!signal.aborted) throw error;
   } finally {
     stop.abort();
+    const { deployment } = flags;
+    if (deployment) await releaseGuardsIfUninstalled(client, { namespace, deployment }, log);
     for (const cleanUp of cleanUps) await cleanUp();
   }
   if (signal.reason instanceof UserError) throw signal.reason;
@@ -115,6 +119,7 @@ export async function runOperator(
 
 export function settingsOf(flags: OperatorFlags, storedVxlanPort: number): Settings {
   return {
+    namespace: flags.namespace ?? 'default',
     strategy: flags.placementStrategy,
     watchIntervalMs: flags.watchInterval,
     sweepIntervalMs: flags.sweepInterval,
@@ -126,6 +131,13 @@ export function settingsOf(flags: OperatorFlags, storedVxlanPort: number): Setti
       enabled: flags.autoRestart,
       cooldownMs: flags.autoRestartCooldown,
       concurrency: flags.autoRestartConcurrency,
+    },
+    guards: flags.drainGuards ? GuardSettings.parse(flags.guardPod ?? {}) : undefined,
+    fencing: {
+      enabled: flags.fencing,
+      afterMs: flags.fenceAfter,
+      agentTimeoutMs: flags.agentTimeout,
+      trustsNodeAnnotations: flags.nodeBmcAnnotations,
     },
   };
 }

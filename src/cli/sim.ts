@@ -1,14 +1,14 @@
 import { Command } from 'commander';
 import type { InstanceName, SimClient } from '../agent-api/client/sim-client.js';
 import { listSome } from '../api/schema/prose.js';
-import { DEFAULT_FLEET_DIR, fleetPaths, readDevInfo } from '../dev/fleet-dir.js';
-import { UserError } from '../util/errors.js';
+import { DEFAULT_FLEET_DIR, type DevInfo, fleetPaths, readDevInfo } from '../dev/fleet-dir.js';
+import { messageOf, UserError } from '../util/errors.js';
 import { flag, instanceArgument } from './options.js';
 
 const SLEDS_SHOWN = 10;
 
 /** Injects a fault, and resolves to the line that says what happened. */
-type Fault<Target> = (sim: SimClient, target: Target) => Promise<string>;
+type Fault<Target> = (sim: SimClient, target: Target, info: DevInfo) => Promise<string>;
 
 export function simCommand(): Command {
   const command = new Command('sim')
@@ -39,9 +39,31 @@ export function simCommand(): Command {
       await sim.heal(sled);
       return `Healed ${sled}: the operator can reach it again.`;
     }),
+    sledFault(
+      'add-bmc',
+      'give a Sled a simulated BMC, so that it is fenced when it falls silent',
+      addBmcTo,
+    ),
   ];
   for (const fault of faults) command.addCommand(fault);
   return command;
+}
+
+async function addBmcTo(_: SimClient, sled: string, info: DevInfo): Promise<string> {
+  if (!info.bmcAddress) throw new UserError('This fleet has no simulated BMC. Restart it.');
+  const [{ addBmc }, { createKubectl }] = await Promise.all([
+    import('../dev/fencing.js'),
+    import('../dev/kubectl.js'),
+  ]);
+  const kubectl = createKubectl(info.kubectl, info.kubeconfig);
+  try {
+    await addBmc(kubectl, info.bmcAddress, sled);
+    await kubectl(['wait', `sled/${sled}`, '--for=condition=FencingReady']);
+  } catch (cause) {
+    const hint = `See its FencingReady condition with: kubectl describe sled ${sled}`;
+    throw new UserError(`The BMC of ${sled} is not ready: ${messageOf(cause)}\n${hint}`, { cause });
+  }
+  return `${sled} has a BMC now. See it fenced with: sledyard sim partition ${sled}`;
 }
 
 function instanceFault(name: string, description: string, fault: Fault<InstanceName>): Command {
@@ -49,9 +71,9 @@ function instanceFault(name: string, description: string, fault: Fault<InstanceN
 }
 
 function sledFault(name: string, description: string, fault: Fault<string>): Command {
-  return faultCommand(name, description, async (sim, sled: string) => {
+  return faultCommand(name, description, async (sim, sled: string, info) => {
     await requireSled(sim, sled);
-    return fault(sim, sled);
+    return fault(sim, sled, info);
   }).argument('<sled>', "the Sled's name");
 }
 
@@ -61,28 +83,28 @@ function faultCommand<Target>(name: string, description: string, fault: Fault<Ta
   command.option('--dir <dir>', `the fleet's folder (default: "${DEFAULT_FLEET_DIR}")`);
   return command.action(async (target: Target, own: { dir?: string }) => {
     const dir = own.dir ?? command.optsWithGlobals<{ dir: string }>().dir;
-    console.log(await withSim(dir, (sim) => fault(sim, target)));
+    console.log(await withSim(dir, (sim, info) => fault(sim, target, info)));
   });
 }
 
-async function withSim(dir: string, work: (sim: SimClient) => Promise<string>): Promise<string> {
-  const { simAddress } = await readDevInfo(dir);
-  if (simAddress === '') {
+async function withSim(
+  dir: string,
+  work: (sim: SimClient, info: DevInfo) => Promise<string>,
+): Promise<string> {
+  const info = await readDevInfo(dir);
+  if (info.simAddress === '') {
     throw new UserError(
       `sledyard sim needs a fleet of simulated sleds, but the one in ${dir} runs real guests. ` +
         'Start another with --driver sim and a --dir of its own.',
     );
   }
-  const [{ readCredentials }, { AgentError }, { SimClient }] = await Promise.all([
-    import('../agent-api/credentials.js'),
+  const [{ AgentError }, { connectToSim }] = await Promise.all([
     import('../agent-api/client/failures.js'),
-    import('../agent-api/client/sim-client.js'),
+    import('../dev/sim.js'),
   ]);
-  const { ca, operatorCert, operatorKey } = fleetPaths(dir).tls;
-  const tls = await readCredentials({ ca, cert: operatorCert, key: operatorKey });
-  const sim = new SimClient({ address: simAddress, tls });
+  const sim = await connectToSim(fleetPaths(dir), info.simAddress);
   try {
-    return await work(sim);
+    return await work(sim, info);
   } catch (cause) {
     if (!(cause instanceof AgentError)) throw cause;
     throw new UserError(`The simulated agent of the fleet in ${dir} failed: ${cause.message}`, {

@@ -32,8 +32,8 @@ export class Changes {
   readonly sledLabels = new Topic<void>();
   /** A sled's tunnel address changed, so the other sleds' peer lists are out of date. */
   readonly sledTunnel = new Topic<void>();
-  /** The sled of this name could not be checked, for a new reason. */
-  readonly sledCheckFailed = new Topic<string>();
+  /** The status of the sled of this name is out of date, or its record may have changed. */
+  readonly sledStatus = new Topic<string>();
   /** The sled of this name has applied its desired state, or has failed to. */
   readonly sledConfig = new Topic<string>();
   /** A check of the sled found this generation of its desired state in force. */

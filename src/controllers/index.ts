@@ -11,6 +11,11 @@ import type { Logger } from '../util/log.js';
 import type { Clock } from '../util/time.js';
 import { affinityGroupController } from './affinity-group/controller.js';
 import { Changes } from './changes.js';
+import { fencingController } from './fencing/controller.js';
+import type { FencingSettings } from './fencing/vigil.js';
+import { guardController } from './guard/controller.js';
+import { Guards } from './guard/guards.js';
+import type { GuardSettings } from './guard/settings.js';
 import { AddressBook } from './instance/address-book.js';
 import { AutoRestarter } from './instance/auto-restart.js';
 import { instanceController } from './instance/controller.js';
@@ -29,9 +34,12 @@ import { createDryRun } from './scheduler/dry-run.js';
 import { SledConfigController } from './sled-config/controller.js';
 import { SledMonitor } from './sled-monitor/monitor.js';
 import { sledController } from './sled/controller.js';
+import { Nodes } from './sled/nodes.js';
 import { subnetController } from './subnet/controller.js';
 
 export interface Settings {
+  /** The operator's own, which holds the guard pods and the BMCs' Secrets. */
+  readonly namespace: string;
   readonly strategy: Strategy;
   readonly watchIntervalMs: number;
   readonly sweepIntervalMs: number;
@@ -43,6 +51,9 @@ export interface Settings {
   /** How many migrations may be under way from one sled. */
   readonly drainConcurrency: number;
   readonly restart: RestartRules & { readonly concurrency: number };
+  /** Absent if Nodes get no guard pods. */
+  readonly guards?: GuardSettings;
+  readonly fencing: FencingSettings & { readonly trustsNodeAnnotations: boolean };
 }
 
 /** What outlasts a term of leadership. */
@@ -64,7 +75,8 @@ export type Controllers = ReturnType<typeof createControllers>;
 /** Each module declares the few dependencies that it uses, and sees only those. */
 // eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- It defines `Controllers`.
 export function createControllers(operator: OperatorDeps) {
-  const manager = new Manager(operator.client, operator.kubeMetrics, operator.log);
+  const { client, log, settings } = operator;
+  const manager = new Manager(client, operator.kubeMetrics, log);
   const shared = {
     ...operator,
     manager,
@@ -74,6 +86,9 @@ export function createControllers(operator: OperatorDeps) {
     groupBarrier: new SyncBarrier(),
     instances: manager.informer(KINDS.instance),
     subnets: manager.informer(KINDS.subnet),
+    sleds: manager.informer(KINDS.sled),
+    nodes: manager.addCache(new Nodes(client, log, settings.fencing.trustsNodeAnnotations)),
+    guards: manager.addCache(new Guards(client, settings.namespace, log)),
     quotas: new QuotaCache(manager.informer(KINDS.instanceQuota)),
   };
   const restoreGuard = new RestoreGuard(shared);
@@ -99,6 +114,8 @@ export function createControllers(operator: OperatorDeps) {
     instances,
     sledConfigs,
     sledController({ ...deps, instances }),
+    guardController(deps),
+    fencingController(deps),
     subnetController(deps),
     affinityGroupController(deps),
     instanceQuotaController(deps),

@@ -36,6 +36,7 @@ export class Metrics {
   readonly searches: Counter;
   readonly restarts: Counter<'result'>;
   readonly migrations: Counter<'result'>;
+  readonly powerActions: Counter<'action' | 'result'>;
   readonly databaseRetries: Counter<'code'>;
   readonly databaseBehind: Gauge;
   /** The gauges count these at each scrape, so that deleted objects leave no series. */
@@ -63,6 +64,11 @@ export class Metrics {
     this.migrations = counter('migrations', 'Live migrations that have ended, by result.', [
       'result',
     ]);
+    this.powerActions = counter(
+      'power_actions',
+      'Requests to BMCs to power a host off or on, and the fences that followed.',
+      ['action', 'result'],
+    );
     this.databaseRetries = counter(
       'database_retries',
       'Transactions and reads that were run again, by error code.',
@@ -134,6 +140,13 @@ export class Metrics {
       ['state'],
       () => this.counted.sleds.values(),
       (sled) => ({ state: sledState(sled) }),
+    );
+    countingGauge(
+      'sledyard_sled_condition',
+      '1 for each condition that concerns the drain or the fence of a sled.',
+      ['sled', 'type', 'status', 'reason'],
+      () => [...this.counted.sleds.values()].flatMap(conditionLabels),
+      (labels) => labels,
     );
     registerQuotaGauges(registry, () => this.counted.quotas.values());
     if (perInstance) {
@@ -223,6 +236,12 @@ function stateLabels(instance: Instance): Labels {
     state: instance.status.state ?? 'Pending',
     reason: conditionOf(instance, 'Ready')?.reason ?? '',
   };
+}
+
+function conditionLabels({ metadata, status }: Sled): Labels[] {
+  return status.conditions
+    .filter(({ type }) => ['Drained', 'Guarded', 'Fenced', 'FencingReady'].includes(type))
+    .map(({ type, status, reason }) => ({ sled: metadata.name, type, status, reason }));
 }
 
 function sledState({ spec, status }: Sled): string {

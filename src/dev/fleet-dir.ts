@@ -52,6 +52,8 @@ const devInfoSchema = z.object({
   databaseUrl: z.string(),
   /** The simulated agent, in the form of a Sled's `spec.address`. Empty with real guests. */
   simAddress: z.string(),
+  /** The origin of the simulated BMC. Absent with real guests. */
+  bmcAddress: z.string().optional(),
   /** Only with real guests: each agent, and the network namespace that is its host. */
   sleds: z.array(z.object({ name: z.string(), address: z.string(), netns: z.string() })).optional(),
   metricsUrl: z.string(),

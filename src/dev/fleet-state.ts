@@ -16,7 +16,7 @@ const port = z.int().min(1).max(65_535).optional();
 const stateSchema = z.object({
   driver: z.enum(FLEET_DRIVERS),
   ports: z.object({ apiServer: port, postgres: port, metrics: port }),
-  /** By name, each agent's last port and every address of it that a Sled may still hold. */
+  /** By name, each agent's or BMC's last port and every address of it that a Sled may still hold. */
   agents: z.record(z.string(), z.object({ port, addresses: z.array(z.string()) })),
   /** True once the fleet has been ready. From then on its objects are the user's. */
   established: z.boolean(),

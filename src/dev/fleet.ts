@@ -3,10 +3,11 @@ import { mkdir, rm } from 'node:fs/promises';
 import { codeOf, messageOf, UserError } from '../util/errors.js';
 import { allOrFirstFailure } from '../util/promises.js';
 import { aborted } from '../util/time.js';
-import { type Agents, type ExternalAccess, startSimAgents } from './agents.js';
+import { type ExternalAccess, startSimAgents } from './agents.js';
 import { type Binaries, findBinaries } from './binaries/find.js';
 import { checkEtcdCanOpen } from './binaries/version.js';
 import { startControlPlane } from './control-plane.js';
+import { storeBmcSecret } from './fencing.js';
 import { writePrivate } from './files.js';
 import { installFinalizerPolicy } from './finalizer-policy.js';
 import { type DevInfo, type FleetDriver, type FleetPaths, fleetPaths } from './fleet-dir.js';
@@ -24,7 +25,9 @@ import {
 import { reservePort } from './ports.js';
 import { startPostgres } from './postgres.js';
 import { checkQemuHost, startQemuAgents } from './qemu/agents.js';
-import { OPERATOR_NAMESPACE, startOperator } from './servers.js';
+import { OPERATOR_NAMESPACE, type Server, startOperator } from './servers.js';
+import { startSimBmc } from './sim-bmc.js';
+import { connectToSim } from './sim.js';
 import { Supervisor } from './supervisor.js';
 import { installTenantRoles } from './tenant-roles.js';
 import { nextSteps } from './welcome.js';
@@ -51,6 +54,10 @@ interface Fleet {
   /** The folder's state as this start found it. */
   readonly previous: FleetState;
 }
+
+type Listening = Pick<Server, 'port' | 'origin'>;
+
+const BMC = 'bmc';
 
 const print = console.log;
 
@@ -155,7 +162,12 @@ async function startServers(
     START_AGENTS[driver]({ supervisor, paths, preferredPort, print, externalAccess }),
   ]);
   const ports = { ...previous.ports, apiServer, postgres: database.port };
-  const state = await updateAgentAddresses(fleet, { ...previous, ports }, agents);
+  const bmc = await startBmc(fleet, agents.info.simAddress);
+  const servers = new Map<string, Listening>([
+    ...agents.servers,
+    ...(bmc ? [[BMC, bmc] as const] : []),
+  ]);
+  const state = await updateAddresses(fleet, { ...previous, ports }, servers);
   // Simulated guests survive a stop of the fleet, so only real guests need a restart.
   const untilRestarted = driver === 'qemu' ? await restartInterrupted(kubectl) : undefined;
 
@@ -179,6 +191,7 @@ async function startServers(
       kubectl: binaries.kubectl,
       databaseUrl: database.url,
       ...agents.info,
+      bmcAddress: bmc?.origin,
       metricsUrl: `${operator.origin}/metrics`,
       namespace: OPERATOR_NAMESPACE,
       pid: process.pid,
@@ -186,11 +199,25 @@ async function startServers(
   };
 }
 
-/** Updates the Sleds of any agent that has had to take another port. */
-async function updateAgentAddresses(
+/** Only simulated sleds have one. No Sled uses it until `sledyard sim add-bmc`. */
+async function startBmc(
+  { paths, supervisor, kubectl, previous }: Fleet,
+  simAddress: string,
+): Promise<Listening | undefined> {
+  if (simAddress === '') return undefined;
+  const sim = await connectToSim(paths, simAddress);
+  supervisor.defer(() => sim.close());
+  const bmc = await startSimBmc(sim, previous.agents[BMC]?.port);
+  supervisor.defer(bmc.close);
+  await storeBmcSecret(kubectl, OPERATOR_NAMESPACE, bmc.secret);
+  return bmc;
+}
+
+/** Updates the Sleds of any agent or BMC that has had to take another port. */
+async function updateAddresses(
   { paths, kubectl }: Fleet,
   previous: FleetState,
-  { servers }: Agents,
+  servers: ReadonlyMap<string, Listening>,
 ): Promise<FleetState> {
   const agents = { ...previous.agents };
   for (const [name, { port, origin }] of servers) {

@@ -3,13 +3,20 @@ import { z } from 'zod';
 import { Instance } from '../api/instance/instance.js';
 import { GROUP, VERSION } from '../api/schema/meta.js';
 import { messageOf, UserError } from '../util/errors.js';
+import { addBmc } from './fencing.js';
 import type { Kubectl } from './kubectl.js';
 
 const TABLE_ROWS = 20;
 
 const sledListSchema = z.object({
   items: z.array(
-    z.object({ metadata: z.object({ name: z.string() }), spec: z.object({ address: z.string() }) }),
+    z.object({
+      metadata: z.object({ name: z.string() }),
+      spec: z.object({
+        address: z.string(),
+        fencing: z.object({ redfish: z.object({ url: z.string() }).optional() }).optional(),
+      }),
+    }),
   ),
 });
 
@@ -26,8 +33,16 @@ export interface Examples {
   readonly manifest: string;
 }
 
+/** With the ServiceAccount that pods need, since there may be no controller manager to make it. */
 export async function ensureNamespace(kubectl: Kubectl, name: string): Promise<void> {
-  await apply(kubectl, [{ apiVersion: 'v1', kind: 'Namespace', metadata: { name } }]);
+  const items = [
+    { apiVersion: 'v1', kind: 'Namespace', metadata: { name } },
+    { apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace: name, name: 'default' } },
+  ];
+  await kubectl(
+    ['apply', '--server-side', '--filename', '-'],
+    JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
+  );
 }
 
 /** Creates the sleds, each in a zone of its own, and the rest, and waits until they are Ready. */
@@ -45,7 +60,7 @@ export async function createExamples(kubectl: Kubectl, examples: Examples): Prom
   await waitUntilReady(kubectl, 'instances');
 }
 
-/** Points the Sleds that hold one of an agent's `former` addresses at its `current` one. */
+/** Points the Sleds that hold one of an agent's or a BMC's `former` addresses at its `current` one. */
 export async function repointSleds(
   kubectl: Kubectl,
   former: readonly string[],
@@ -58,6 +73,10 @@ export async function repointSleds(
     .filter(({ spec }) => former.includes(spec.address.replace(/\/$/, '')))
     .map(({ metadata }) => `sled/${metadata.name}`);
   if (stale.length > 0) await kubectl(['patch', '--type=merge', '--patch', patch, ...stale]);
+  for (const { metadata, spec } of items) {
+    if (former.some((origin) => spec.fencing?.redfish?.url.startsWith(`${origin}/`)))
+      await addBmc(kubectl, current, metadata.name);
+  }
 }
 
 /**

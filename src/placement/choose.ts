@@ -1,6 +1,6 @@
 import { banningGroup, groupsOf, softGroupRank, unmetRequirement } from './affinity.js';
 import { check } from './check.js';
-import { explainLostDisks, explainMissingGroups, explainNoSled } from './explain.js';
+import { explainLostDisks, explainMissingGroups, explainNoSled, explainTarget } from './explain.js';
 import { failedFilter } from './filters.js';
 import type {
   Choice,
@@ -30,16 +30,18 @@ export function choose(
 ): Choice | Unplaceable {
   const { groups, missing } = groupsOf(snapshot, request);
   const hopeless = explainLostDisks(snapshot, request) ?? explainMissingGroups(request, missing);
+  const to = request.migration?.to;
+  const search = (): Choice | Unplaceable => {
+    const sleds = among ?? snapshot.ranked(strategy);
+    if (to === undefined)
+      return (
+        bestOf(sleds, request, groups) ?? explainNoSled(among ?? snapshot.sleds, request, groups)
+      );
+    const named = sleds.filter(({ name }) => name === to);
+    return bestOf(named, request, groups) ?? explainTarget(to, named[0], request, groups);
+  };
   return (
-    hopeless ??
-    explainQuota(snapshot, request) ??
-    withOwnRoomFree(
-      snapshot,
-      request.own,
-      () =>
-        bestOf(among ?? snapshot.ranked(strategy), request, groups) ??
-        explainNoSled(among ?? snapshot.sleds, request, groups),
-    )
+    hopeless ?? explainQuota(snapshot, request) ?? withOwnRoomFree(snapshot, request.own, search)
   );
 }
 

@@ -98,6 +98,19 @@ export function explainNoSled(
   );
 }
 
+/** Why a guest cannot migrate to the one sled that was asked for. */
+export function explainTarget(
+  name: string,
+  sled: SledLoad | undefined,
+  request: SledRequest,
+  groups: readonly Group[],
+): Unplaceable {
+  return unplaceable(
+    InstanceReason.NoSledFits,
+    sled ? `Sled ${name} ${explainSled(sled, request, groups)}.` : `There is no sled ${name}.`,
+  );
+}
+
 /** Why one sled does not fit, when none does. The text follows the sled's name. */
 export function explainSled(
   sled: SledLoad,

@@ -37,6 +37,7 @@ const LACKS = ['lacks', 'lack'] as const;
 const DOES_NOT = ['does not', 'do not'] as const;
 
 const UPGRADE = "upgrade a sled's agent";
+const UNCORDON = 'uncordon a Node';
 const REOPEN = "set a Sled's policy to InService";
 
 /** Counts the sleds by what rules each out. Call it only when none fits. */
@@ -103,14 +104,16 @@ function describe(
   switch (cause) {
     case 'NoProvision':
       return { verb: IS, rest: 'set to NoProvision', remedy: REOPEN };
-    case 'Draining':
-      return { verb: IS, rest: 'draining', remedy: REOPEN };
+    case 'Draining': {
+      const remedy = sleds.every(({ cordoned }) => cordoned) ? UNCORDON : REOPEN;
+      return { verb: IS, rest: 'draining', remedy };
+    }
     case 'Expunged':
       return { verb: IS, rest: 'expunged' };
     case 'deleting':
       return { verb: IS, rest: 'being deleted' };
     case 'cordoned':
-      return { verb: IS, rest: 'cordoned', remedy: 'uncordon a Node' };
+      return { verb: IS, rest: 'cordoned', remedy: UNCORDON };
     case 'source':
       return { verb: IS, rest: 'where it runs now' };
     case 'tunnel': {

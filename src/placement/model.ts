@@ -158,6 +158,10 @@ export interface MigrationRequest {
   readonly needsTunnel?: boolean;
   /** The targets of its failed migrations, the latest last. They are tried last, in that order. */
   readonly avoid?: readonly string[];
+  /** The instance's spec asks for it. Otherwise a drain does. */
+  readonly isRequested?: boolean;
+  /** The name of the only sled that may be the target. */
+  readonly to?: string;
 }
 
 /** Room that is charged to an instance already, and counts as free for its next VMM. */

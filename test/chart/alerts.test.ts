@@ -22,6 +22,12 @@ function certificate(ageDays: number, daysLeft: number): Series {
   };
 }
 
+const condition = (type: string, status: string, reason: string): Series => ({
+  [`sledyard_sled_condition{sled="a",type="${type}",status="${status}",reason="${reason}"}`]:
+    steady(1),
+});
+
+const MOVED = 'sledyard_migrations_total{result="moved"}';
 const LEADER = `leader_election_master_status{${JOB}}`;
 const COMPLETE = 'sledyard_watcher_complete_checks_total{sled="a"}';
 const INCOMPLETE = 'sledyard_watcher_incomplete_checks_total{sled="a",kind="timeout"}';
@@ -35,7 +41,8 @@ const HEALTHY: Series = {
   [RECONCILE_ERRORS]: '0+1x60',
   'sledyard_sleds{state="InService"}': steady(3),
   'sledyard_instances{state="Running",reason="Running"}': steady(9),
-  'sledyard_migrations_total{result="moved"}': '0+1x60',
+  [MOVED]: '0+1x60',
+  ...condition('FencingReady', 'True', 'BmcReady'),
   ...certificate(1, 3649),
 };
 
@@ -46,7 +53,26 @@ const CASES: [string, Series, string | undefined][] = [
   ['a restored database', { sledyard_database_behind: steady(1) }, 'SledyardDatabaseBehind'],
   ['a silent agent', { [COMPLETE]: steady(7) }, 'SledyardSledUnreachable'],
   ['a fenced sled', { 'sledyard_sleds{state="Fenced"}': steady(1) }, 'SledyardSledFenced'],
-  ['a stuck drain', { 'sledyard_sleds{state="DrainBlocked"}': steady(1) }, 'SledyardDrainBlocked'],
+  [
+    'a blocked drain',
+    { 'sledyard_sleds{state="DrainBlocked"}': steady(1) },
+    'SledyardDrainBlocked',
+  ],
+  ['a long drain', condition('Drained', 'False', 'Draining'), undefined],
+  [
+    'a drain that moves nothing',
+    { ...condition('Drained', 'False', 'Draining'), [MOVED]: steady(4) },
+    'SledyardDrainStuck',
+  ],
+  ['a wrong password', condition('FencingReady', 'False', 'Unauthorized'), 'SledyardBmcNotReady'],
+  ['paused fencing', condition('FencingReady', 'False', 'FencingPaused'), undefined],
+  ['a crashed agent', condition('Fenced', 'False', 'HostAlive'), 'SledyardFenceHeldBack'],
+  [
+    'a BMC that does not act',
+    condition('Fenced', 'Unknown', 'PoweringOff'),
+    'SledyardFenceHeldBack',
+  ],
+  ['a drained host that is off', condition('Fenced', 'False', 'Maintenance'), undefined],
   [
     'failing migrations',
     { 'sledyard_migrations_total{result="failed"}': '0+1x60' },

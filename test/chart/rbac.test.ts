@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../src/dev/ports.js';
 import { run, startDaemon } from '../../src/dev/process.js';
+import { connect } from '../../src/kube/client/client.js';
 import { createTestDatabase, type TestDatabase } from '../support/database.js';
 import { flatten, group, instance, subnet } from '../support/fleet.js';
 import { type Cluster, eventually, startCluster } from './cluster.js';
@@ -12,6 +13,13 @@ import { NAMESPACE } from './helm.js';
 
 const OPERATOR = `system:serviceaccount:${NAMESPACE}:sledyard-operator`;
 const TEAM = '--namespace=team';
+const AGENT_IMAGE = expect.stringMatching(/^sledyard-agent:/);
+const WORKER = {
+  apiVersion: 'v1',
+  kind: 'Node',
+  metadata: { name: 'worker', labels: { 'sledyard.io/sled': 'true' } },
+  status: { addresses: [{ type: 'InternalIP', address: '127.0.0.1' }] },
+};
 
 let cluster: Cluster;
 let database: TestDatabase;
@@ -61,6 +69,15 @@ async function start(workload: string, more: NodeJS.ProcessEnv = {}) {
   };
 }
 
+async function startOperator() {
+  return start('deployment/sledyard-operator', {
+    KUBECONFIG: await cluster.kubeconfigOf('sledyard-operator'),
+    SLEDYARD_METRICS_BIND_ADDRESS: '127.0.0.1:0',
+  });
+}
+
+const guards = async () => (await cluster.get('pods', '--selector=sledyard.io/guard')).items;
+
 const until = (what: string[], expected: object) =>
   eventually(async () => {
     expect(flatten((await cluster.get(...what)).status)).toMatchObject(expected);
@@ -70,15 +87,10 @@ test("the operator does all its work with its ServiceAccount's rights", async ()
   const { kubectl, create, get } = cluster;
   const agent = await start('daemonset/sledyard-agent');
   await eventually(async () => expect(await agent.log()).toContain('agent listening'));
-  const operator = await start('deployment/sledyard-operator', {
-    KUBECONFIG: await cluster.kubeconfigOf('sledyard-operator'),
-    SLEDYARD_METRICS_BIND_ADDRESS: '127.0.0.1:0',
-  });
+  const operator = await startOperator();
   const url = await eventually(async () => /"url":"(.+?)"/.exec(await operator.log())![1]!);
 
-  const metadata = { name: 'worker', labels: { 'sledyard.io/sled': 'true' } };
-  const status = { addresses: [{ type: 'InternalIP', address: '127.0.0.1' }] };
-  await create([{ apiVersion: 'v1', kind: 'Node', metadata, status }]);
+  await create([WORKER]);
   await until(['sled', 'worker'], { Ready: { status: 'True' } });
   await kubectl(['label', 'node', 'worker', 'rack=1']);
 
@@ -107,6 +119,19 @@ test("the operator does all its work with its ServiceAccount's rights", async ()
 
   await kubectl(['cordon', 'worker']);
   await until(['sled', 'worker'], { cordoned: true });
+  expect(await guards()).toMatchObject([
+    { spec: { priorityClassName: 'system-node-critical', containers: [{ image: AGENT_IMAGE }] } },
+  ]);
+  await kubectl([
+    'patch',
+    'instance',
+    'vm',
+    TEAM,
+    '--type=merge',
+    '-p={"spec":{"onDrain":"Restart"}}',
+  ]);
+  await kubectl(['drain', 'worker', '--timeout=60s']);
+  await until(['sled', 'worker'], { Drained: { status: 'True' } });
 
   await kubectl(['delete', 'instances,subnets,affinitygroups', '--all', TEAM, '--as=edit']);
   await kubectl(['delete', 'node/worker', 'sled/worker']);
@@ -124,12 +149,51 @@ test.each([
   ['delete', 'instances', TEAM],
   ['delete', 'sleds'],
   ['patch', 'nodes'],
-  ['create', 'pods'],
+  ['create', 'pods', TEAM],
+  ['create', 'pods', '--subresource=exec'],
+  ['update', 'leases', '--namespace=kube-node-lease'],
   ['create', 'configmaps', TEAM],
   ['update', 'configmaps/sledyard-fleet'],
   ['update', 'leases/another'],
 ])('the operator may not %s %s', async (...what) => {
   expect(await may(OPERATOR, ...what)).toBe(false);
+});
+
+test('the operator may write no pod but a guard without privileges', async () => {
+  const write = (labels: object, spec: object = {}, container: object = {}) => {
+    const containers = [{ name: 'main', image: 'any', ...container }];
+    const pod = {
+      apiVersion: 'v1',
+      kind: 'Pod',
+      metadata: { name: 'trial', labels },
+      spec: { automountServiceAccountToken: false, containers, ...spec },
+    };
+    return cluster.create([pod], '--dry-run=server', `--as=${OPERATOR}`);
+  };
+  const guard = { 'sledyard.io/guard': 'true' };
+  await write(guard);
+  await expect(write({})).rejects.toThrow('only guard pods');
+  const secretKeyRef = { name: 'sledyard-ca', key: 'tls.key' };
+  for (const [spec, container] of [
+    [{ hostPID: true }],
+    [{ serviceAccountName: 'sledyard-operator' }],
+    [{ volumes: [{ name: 'host', hostPath: { path: '/' } }] }],
+    [{ volumes: [{ name: 'ca', secret: { secretName: 'sledyard-ca' } }] }],
+    [{}, { securityContext: { privileged: true } }],
+    [{}, { env: [{ name: 'KEY', valueFrom: { secretKeyRef } }] }],
+  ])
+    await expect(write(guard, spec, container)).rejects.toThrow('no privileges');
+
+  const [{ metadata }] = (await cluster.get('pods')).items;
+  const client = connect(await cluster.kubeconfigOf('sledyard-operator'));
+  onTestFinished(() => client.close());
+  const path = `/api/v1/namespaces/${NAMESPACE}/pods/${metadata.name}`;
+  for (const change of [
+    { method: 'DELETE' },
+    { method: 'PATCH', body: { metadata: { labels: guard } } },
+  ] as const)
+    await expect(client.request({ path, ...change })).rejects.toThrow('only guard pods');
+  expect(await may(OPERATOR, 'get', 'leases/worker', '--namespace=kube-node-lease')).toBe(true);
 });
 
 describe('a tenant', () => {
@@ -191,10 +255,26 @@ test("the operator's right to Secrets can be narrowed, and dropped", async () =>
     await cluster.install({ ...values, rbac: { userDataSecrets } });
     await eventually(async () => expect(await readable()).toEqual(expected));
   }
+  await cluster.install({
+    ...values,
+    rbac: { userDataSecrets: { enabled: false }, bmcSecrets: ['boot'] },
+  });
+  await eventually(async () => expect(await readable()).toEqual([false, false, true]));
 });
 
-test('the fleet id survives an uninstall', async () => {
+test('an uninstall releases the guard pods and leaves the fleet id, and a restart leaves both', async () => {
+  await start('daemonset/sledyard-agent');
+  const [restarted, last] = [await startOperator(), await startOperator()];
+  await cluster.create([WORKER]);
+  await until(['instance', 'own', TEAM], { state: 'Running' });
+  const { uid } = await eventually(async () => (await guards())[0].metadata);
+  await restarted.stop();
+  expect(await guards()).toMatchObject([{ metadata: { uid } }]);
+
   const { data } = await cluster.get('configmap', 'sledyard-fleet');
-  await cluster.helm('uninstall', 'sledyard');
+  await cluster.helm('uninstall', 'sledyard', '--wait');
+  // As a kubelet would, now that its Deployment has gone.
+  await last.stop();
+  expect(await guards()).toEqual([]);
   expect(await cluster.get('configmap', 'sledyard-fleet')).toMatchObject({ data });
-});
+}, 360_000);

@@ -52,3 +52,9 @@ export async function readyAgentOn(node: string) {
     ({ metadata, status }) => !metadata.deletionTimestamp && status.containerStatuses?.[0].ready,
   );
 }
+
+export async function guardsOn(node: string) {
+  return (await system.list('pods')).filter(
+    ({ metadata, spec }) => metadata.labels['sledyard.io/guard'] && spec.nodeName === node,
+  );
+}

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { statusFailure } from '../../src/agent-api/client/failures.js';
 import { saying, twoSleds } from './migrating.js';
+import { withNode } from './node.js';
 import { NEVER_MS, type StagedOperator, startOperator } from './operator.js';
 import { NO_RESTART, ROOT_DISK, useFleet } from './scene.js';
 import { intercept, pause } from './staging.js';
@@ -15,15 +16,6 @@ const OUT_OF_SERVICE = {
   value: 'nodeshutdown',
   effect: 'NoExecute',
 };
-
-/** Gives the scene's first sled a Node, and a way to edit that. */
-async function withNode(scene: Scene) {
-  const path = '/api/v1/nodes';
-  await fleet.client.request({ method: 'POST', path, body: { metadata: { name: scene.sled } } });
-  await scene.patch('sled', scene.sled, { spec: { nodeName: scene.sled } });
-  return (spec: object) =>
-    fleet.client.request({ method: 'PATCH', path: `${path}/${scene.sled}`, body: { spec } });
-}
 
 /** Cuts the sled off, and shows that its guest is left alone. */
 async function expectNoFence(scene: Scene, operator: StagedOperator) {
@@ -41,7 +33,7 @@ describe('a host that is off', () => {
     async (mark) => {
       await startOperator(fleet, { watchInterval: NEVER_MS });
       const scene = await twoSleds(fleet);
-      const editNode = await withNode(scene);
+      const { edit: editNode } = await withNode(fleet, scene);
       await fleet.sim.powerOff(scene.sled);
 
       await (mark === 'taint'
@@ -181,7 +173,7 @@ describe('an old fence request fences no later outage', () => {
   it('if it was set on a host that answered, even when another fence request is taken away', async () => {
     const operator = await startOperator(fleet);
     const scene = await twoSleds(fleet);
-    const editNode = await withNode(scene);
+    const { edit: editNode } = await withNode(fleet, scene);
     await editNode({ taints: [OUT_OF_SERVICE] });
     await scene.requestFence('true');
     await scene.until('sled', scene.sled, {
@@ -235,7 +227,7 @@ it('a silence that began before the fence request, and is over, fences nothing',
 it("a cordoned Node's Sled keeps its guests and takes no new ones", async () => {
   await startOperator(fleet, { watchInterval: NEVER_MS });
   const scene = await twoSleds(fleet);
-  const editNode = await withNode(scene);
+  const { edit: editNode } = await withNode(fleet, scene);
   await scene.setPolicy('NoProvision', scene.spare);
 
   await editNode({ unschedulable: true });

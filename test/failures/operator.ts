@@ -116,11 +116,20 @@ export async function startOperator(fleet: TestFleet, overrides?: Partial<Operat
 /** While frozen, the caches hear of nothing. Live reads and writes still work. */
 function freezable(client: KubeClient) {
   let held: (() => void)[] | undefined;
+  let frozenPath = '';
   const watch = client.watch.bind(client);
   client.watch = (request, onEvent) =>
-    watch(request, (event) => (held ? void held.push(() => onEvent(event)) : onEvent(event)));
+    watch(request, (event) =>
+      held && request.path.endsWith(frozenPath)
+        ? void held.push(() => onEvent(event))
+        : onEvent(event),
+    );
   return {
-    freeze: () => void (held ??= []),
+    /** With `pathEnd`, such as `/nodes`, only the cache of that kind. */
+    freeze(pathEnd = '') {
+      frozenPath = pathEnd;
+      held ??= [];
+    },
     thaw() {
       const late = held ?? [];
       held = undefined;

@@ -58,6 +58,8 @@ const running = runningWith(specWith());
 const EDITS: Record<keyof InstanceSpec, [Edit, waits: boolean]> = {
   runState: [{ runState: 'Stopped' }, false],
   restartGeneration: [{ restartGeneration: 1 }, false],
+  onDrain: [{ onDrain: 'Restart' }, false],
+  migration: [{ migration: { vmm: 'other' } }, false],
   restartedAt: [{ restartedAt: '2026-01-01T00:00:00Z' }, false],
   priority: [{ priority: 10 }, false],
   autoRestart: [{ autoRestart: { policy: 'Never' } }, false],

@@ -64,6 +64,12 @@ const NEEDS: readonly Need[] = [
     check: () => run({ command: 'promtool', args: ['--version'] }),
   },
   {
+    tier: 'system',
+    tests: "against sushy-tools' Redfish emulator",
+    files: ['test/fencing/sushy.test.ts'],
+    check: () => run({ command: 'sushy-emulator', args: ['--help'] }),
+  },
+  {
     tier: 'integration',
     tests: 'through PgBouncer',
     files: ['test/store/pgbouncer.test.ts'],

@@ -31,6 +31,33 @@ groups:
         annotations:
           summary: "{{ $value }} sleds are fenced."
           description: Their VMMs were abandoned, and instances with Local disks wait for the sleds to return. Run kubectl sledyard top.
+      - alert: SledyardBmcNotReady
+        expr: max by (sled) (sledyard_sled_condition{type="FencingReady", status="False", reason!="FencingPaused"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The BMC of sled {{ $labels.sled }} is not ready.
+          description: If the host dies, its guests wait for a person. The Sled's FencingReady condition says why.
+          runbook: docs/runbook/bmc-not-ready.md
+      - alert: SledyardFenceHeldBack
+        expr: max by (sled) (sledyard_sled_condition{type="Fenced", status!="True", reason!~"Maintenance|MarkDisproved"}) > 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: Sled {{ $labels.sled }} does not answer, and its power fence is held back.
+          description: If the host is dead, its guests are down. The Sled's Fenced condition says why.
+          runbook: docs/runbook/fence-held-back.md
+      - alert: SledyardDrainStuck
+        # A drain that takes long is not stuck while its migrations succeed.
+        expr: |
+          max by (sled) (sledyard_sled_condition{type="Drained", status="False", reason="Draining"}) > 0
+          unless on () sum(increase(sledyard_migrations_total{result="moved"}[10m])) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The drain of sled {{ $labels.sled }} makes no progress.
+          description: The Sled's Drained condition says what it waits for.
+          runbook: docs/runbook/drain-stuck.md
       - alert: SledyardDrainBlocked
         expr: max(sledyard_sleds{state="DrainBlocked"}) > 0
         for: 15m
@@ -38,6 +65,7 @@ groups:
         annotations:
           summary: "{{ $value }} draining sleds hold only instances that cannot migrate."
           description: Run kubectl sledyard drain SLED --dry-run to see why.
+          runbook: docs/runbook/drain-stuck.md
       - alert: SledyardMigrationsFailing
         expr: sum(increase(sledyard_migrations_total{result="failed"}[15m])) >= 3
         labels: {severity: warning}

@@ -8,6 +8,8 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "sledyard.metadata" (list . "sledyard-operator" "operator") | nindent 2 }}
+  # For the Role sledyard-guards.
+  annotations: {helm.sh/resource-policy: keep}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -67,11 +69,68 @@ rules:
     resources: [configmaps]
     resourceNames: [sledyard-fleet]
     verbs: [get]
+  {{- if dig "drainGuards" true .Values.operator }}
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [create]
+  {{- end }}
+  {{- with .Values.rbac.bmcSecrets }}
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: {{ toJson . }}
+    verbs: [get]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   {{- include "sledyard.metadata" (list . "sledyard-operator" "operator") | nindent 2 }}
+{{ include "sledyard.operatorBinding" (list . "Role" "sledyard-operator") }}
+---
+# An uninstall leaves this role, since the operator needs it to release the guard pods as it stops.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "sledyard.metadata" (list . "sledyard-guards" "operator") | nindent 2 }}
+  annotations: {helm.sh/resource-policy: keep}
+rules:
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch, patch, delete]
+  - apiGroups: [apps]
+    resources: [deployments]
+    resourceNames: [sledyard-operator]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [namespaces]
+    resourceNames: [{{ .Release.Namespace | quote }}]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "sledyard.metadata" (list . "sledyard-guards" "operator") | nindent 2 }}
+  annotations: {helm.sh/resource-policy: keep}
+{{ include "sledyard.operatorBinding" (list . "Role" "sledyard-guards") }}
+---
+# A Node's Lease shows that its host lives, which rules out a power fence.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: sledyard-operator
+  namespace: kube-node-lease
+  labels: {{- $labels | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: sledyard-operator
+  namespace: kube-node-lease
+  labels: {{- $labels | nindent 4 }}
 {{ include "sledyard.operatorBinding" (list . "Role" "sledyard-operator") }}
 
 {{- $secrets := .Values.rbac.userDataSecrets }}

@@ -7,6 +7,10 @@
 {{- range $operator.bridgeGrants }}
 {{- $grants = append $grants (printf "%s=%s" .bridge .namespace) }}
 {{- end }}
+{{- /* A guard only sleeps, in the image that its Node has already. */}}
+{{- $guard := include "sledyard.image" (list . (.Values.agent.enabled | ternary .Values.agent.image $operator.image)) | fromYaml }}
+{{- with .Values.imagePullSecrets }}{{ $_ := set $guard "imagePullSecrets" . }}{{ end }}
+{{- with .Values.agent.priorityClassName }}{{ $_ := set $guard "priorityClassName" . }}{{ end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -68,6 +72,12 @@ spec:
               "AUTO_RESTART" $operator.autoRestart.enabled
               "AUTO_RESTART_COOLDOWN" $operator.autoRestart.cooldown
               "DRAIN_CONCURRENCY" ($operator.drainConcurrency | default "")
+              "DRAIN_GUARDS" (dig "drainGuards" true $operator)
+              "GUARD_POD" (toJson $guard)
+              "DEPLOYMENT" "sledyard-operator"
+              "FENCING" (dig "fencing" "enabled" true $operator)
+              "FENCE_AFTER" (dig "fencing" "after" "30s" $operator)
+              "NODE_BMC_ANNOTATIONS" (dig "fencing" "nodeAnnotations" false $operator)
               "VXLAN_PORT" (.Values.agent.qemu.vxlanPort | default "")
               "BRIDGE_GRANT" (join "," $grants)
               "INSTANCE_METRICS" .Values.monitoring.instanceMetrics

@@ -4,7 +4,7 @@ import { UserError } from '../../util/errors.js';
 import { SledName, type TlsCredentials } from '../protocol.js';
 import {
   AppliedConfig,
-  type Faults,
+  Faults,
   HISTORY_PAGE_SIZE,
   HistoryEntry,
   type InstanceName,
@@ -52,6 +52,10 @@ export class SimClient {
   /** Cuts the sled off from the operator. Its guests go on. */
   partition(sled: string, mode: PartitionMode = 'drop'): Promise<void> {
     return this.setFaults(sled, { partition: mode });
+  }
+
+  faults(sled: string): Promise<Faults> {
+    return this.call('GET', `${sledPath(sled)}/faults`, Faults);
   }
 
   /** Changes the faults that are named, and leaves the others. */

@@ -40,6 +40,18 @@ function noAddressTwice(family: Family): Rule {
   });
 }
 
+const MigrationRequest = z.object({
+  vmm: patterned(/^[0-9a-f-]{36}$/, 36, "must be the id in the instance's status.vmm").describe(
+    'The status.vmm of the guest to migrate. The request has no effect on any other VMM, so it counts once.',
+  ),
+  to: z
+    .string()
+    .min(1)
+    .max(253)
+    .optional()
+    .describe('The sled to migrate to. Without it, or during a drain, placement chooses.'),
+});
+
 export const MAX_PRIORITY = 1000;
 
 export const InstanceSpec = z
@@ -85,6 +97,15 @@ export const InstanceSpec = z
       })
       .default({ policy: 'BestEffort' })
       .describe('What happens when the instance fails.'),
+    onDrain: z
+      .enum(['Migrate', 'Restart'])
+      .default('Migrate')
+      .describe(
+        'What a drain of its sled does with a guest that cannot migrate. With Migrate the guest runs on, and holds up the drain. With Restart it is shut down, and starts wherever and whenever it can.',
+      ),
+    migration: MigrationRequest.optional().describe(
+      'Asks for one live migration, as `kubectl sledyard migrate` does. Removing it cancels the migration.',
+    ),
     affinityGroups: z
       .array(ObjectName)
       .max(32)
@@ -220,7 +241,7 @@ export const InstanceStatus = z.object({
     AddressesAllocated: 'every interface has its addresses',
     Reachable: "its sled's agent answers (absent while it is on no sled)",
     Moving:
-      'the instance is migrating to another sled; if False, the reason says why it is not (absent unless its sled is draining)',
+      'the instance is migrating to another sled; if False, the reason says why it is not (absent unless its sled is draining, or spec.migration asks)',
     RestartRequired: 'an edit waits for the next start (absent otherwise)',
     SpecIgnored:
       'part of the spec will not apply, even at the next start; the message says how to get it (absent otherwise)',

@@ -43,7 +43,7 @@ export const InstanceReason = z.enum([
   'Reachable',
   'SledUnreachable',
   'Expunged',
-  // Moving.
+  // Moving. It can also have the reason `Restarting`.
   'Migrating',
   'Queued',
   'NotRunning',
@@ -62,5 +62,6 @@ export const InstanceReason = z.enum([
   'DisksDestroyed',
   'Migrated',
   'AutoRestarted',
+  'RestartedForDrain',
 ]).enum;
 export type InstanceReason = keyof typeof InstanceReason;

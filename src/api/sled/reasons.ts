@@ -24,4 +24,22 @@ export const SledReason = z.enum([
   'Fenced',
   'Returning',
   'MarkDisproved',
+  'PoweringOff',
+  // Fenced: why a power fence is held back. The first two are also reasons of FencingReady.
+  'FencingPaused',
+  'BmcNotReady',
+  'HostAlive',
+  'Maintenance',
+  'TooManySilent',
+  'TooManyPowerOffs',
+  // FencingReady. When False, the reason can also be the kind of a `BmcError`.
+  'BmcReady',
+  'NotIdentified',
+  'WrongSystem',
+  // Guarded.
+  'GuardFailed',
+  // Events only.
+  'PoweredOff',
+  'PoweringOn',
+  'PowerRequestFailed',
 ]).enum;

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { implies, matches, rules, uniqueNames } from '../schema/cel.js';
 import { conditionList, ObservedGeneration } from '../schema/conditions.js';
-import { PoolName, ReportedSize, sizeBetween } from '../schema/fields.js';
+import { ObjectName, patterned, PoolName, ReportedSize, sizeBetween } from '../schema/fields.js';
 import {
   conditionColumn,
   countColumn,
@@ -24,6 +24,10 @@ export const NODE_LABELS_ANNOTATION = `${GROUP}/node-labels`;
 export const FENCED_ANNOTATION = `${GROUP}/fenced`;
 /** On a Node, this taint is a fence request too. */
 export const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
+
+/** On a Node, these stand in for `spec.fencing.redfish`, if the operator is told to trust them. */
+export const REDFISH_URL_ANNOTATION = `${GROUP}/redfish-url`;
+export const REDFISH_SECRET_ANNOTATION = `${GROUP}/redfish-secret`;
 
 const MAX_POOLS = 64;
 
@@ -81,6 +85,35 @@ const CapacityOverride = z.object({
     ),
 });
 
+/** It has no room for credentials, so a status may quote it. */
+export const REDFISH_URL =
+  /^https?:[/][/]([A-Za-z0-9][-_.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?([/][-_.~%:+A-Za-z0-9]*)*$/;
+export const MAX_REDFISH_URL_LENGTH = 512;
+
+const Fencing = z.object({
+  redfish: z
+    .object({
+      url: patterned(
+        REDFISH_URL,
+        MAX_REDFISH_URL_LENGTH,
+        'must be an https or http URL with no query or credentials, such as https://bmc-7/redfish/v1/Systems/1',
+      ).describe(
+        "The host's ComputerSystem. The service root will do if the BMC has only one system.",
+      ),
+      secretRef: z
+        .object({ name: ObjectName.describe("The Secret's name.") })
+        .describe(
+          "A Secret in the operator's namespace, with the keys username, password and, for a private CA or a self-signed certificate, ca.crt.",
+        ),
+    })
+    .optional()
+    .describe("The host's BMC. It can be left out if the Node's annotations give it."),
+  powerOn: z
+    .boolean()
+    .default(true)
+    .describe('Whether the host is powered on again once it is fenced.'),
+});
+
 export const SledSpec = z.object({
   address: AgentAddress.describe("The URL of the sled's agent, such as https://192.0.2.10:7443."),
   nodeName: z
@@ -89,7 +122,7 @@ export const SledSpec = z.object({
     .max(253)
     .optional()
     .describe(
-      'The Node that is this host, if it is one. While it is cordoned the sled takes no new instances, and its out-of-service taint can fence the sled. The operator makes no other Sled for a Node that is named here.',
+      'The Node that is this host, if it is one. While it is cordoned the sled takes no new instances, `kubectl drain` drains the sled, and its out-of-service taint can fence the sled. The operator makes no other Sled for a Node that is named here.',
     ),
   policy: z
     .enum(SLED_POLICIES)
@@ -104,6 +137,9 @@ export const SledSpec = z.object({
       'Only an InService sled takes new instances. NoProvision leaves running instances where they are. Draining live-migrates them to other sleds, and reports Drained once none is left. Expunged states that the host is off for good: its instances fail, and its Local disks are lost.',
     ),
   capacity: CapacityOverride.optional().describe('Each field overrides what the agent reports.'),
+  fencing: Fencing.optional().describe(
+    'Lets the operator power the host off when it has fallen silent, so that its instances restart elsewhere.',
+  ),
 });
 
 const Resources = z.object({
@@ -180,15 +216,23 @@ export const SledStatus = z.object({
     ),
   vxlanPort: z.int().optional().describe('The UDP port on which it carries private subnets.'),
   cordoned: z.boolean().optional().describe('True while its Node is cordoned.'),
+  nodeDraining: z
+    .boolean()
+    .optional()
+    .describe('True from a `kubectl drain` of its Node until that is uncordoned.'),
   conditions: conditionList({
     Ready: 'its agent answers, or it is Expunged; the reason is its policy',
     Reachable: 'its agent answers',
     HostConfigured:
       'its agent has found nothing on the host that harms guests, such as a firewall that blocks them (absent if the agent does not check)',
     Drained:
-      'no instance runs on it, though Local disks may remain (absent unless its policy is Draining)',
+      'no instance runs on it, though Local disks may remain (absent unless its policy is Draining, or its Node is drained)',
     Fenced:
-      'its host was declared off and did not answer, so its VMMs were abandoned (absent unless it is fenced or has a fence request)',
+      'its host is known to be off, so its VMMs were abandoned (absent unless it is fenced, or a fence is requested, under way or held back)',
+    FencingReady:
+      'its BMC answers for the system that is known to be its host (absent unless it has fencing)',
+    Guarded:
+      'never True; it is False while its Node lacks the pod that makes `kubectl drain` wait for its guests (absent otherwise)',
   }),
 });
 export type SledStatus = z.infer<typeof SledStatus>;

@@ -15,7 +15,7 @@ import { finishDeletion, tearDown } from './deletion.js';
 import { discardDisks } from './disks.js';
 import { instanceEvents } from './events.js';
 import { recordIntent, rewindIfRestored } from './intent.js';
-import { leaveDrainingSled } from './migration.js';
+import { beginMigration } from './migration.js';
 import { foreseeRestart, releaseOutdatedHold } from './restart.js';
 import { type InstanceDeps, type Scope, type StepResult, WakeUp } from './scope.js';
 import { driveVmm, releaseRetiredVmms } from './vmm.js';
@@ -28,7 +28,7 @@ const STEPS = [
   discardDisks,
   allocateAddresses,
   driveVmm,
-  leaveDrainingSled,
+  beginMigration,
   foreseeRestart,
 ];
 

@@ -1,4 +1,4 @@
-// Live migration: reserves a target for a guest whose sled is draining, and then takes the steps
+// Live migration: reserves a target for a guest that is to leave its sled, and then takes the steps
 // that lifecycle/instance/migration.ts chooses.
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
@@ -10,6 +10,7 @@ import {
   nextAttempt,
   nextMigrationStep,
   oneMoreFailure,
+  restartsForDrain,
   waitsForRetiredVmm,
   whyNotMigratable,
 } from '../../lifecycle/instance/migration.js';
@@ -17,6 +18,7 @@ import type { VmmRecord } from '../../lifecycle/instance/record.js';
 import { sledRequestToMigrate } from '../../lifecycle/instance/vmm-config.js';
 import type { MigrationEnding } from '../../store/vmms/live-migrations.js';
 import { combine, DONE, REREAD, wait } from '../runtime/result.js';
+import { restartForDrain } from './restart.js';
 import {
   askAgent,
   awaitSledConfigs,
@@ -32,13 +34,26 @@ interface Migration {
   readonly target: VmmRecord;
 }
 
-/** Reserves a target for a guest whose sled is draining, or finds why the guest has to stay. */
-export async function leaveDrainingSled(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
+/** Reserves a target for a guest that is to migrate, or finds why the guest has to stay. */
+export async function beginMigration(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
   const { record, deps } = scope;
-  const { vmm, failedMoves } = record;
-  if (!vmm || record.incoming || !isMigrationWanted(record)) return DONE;
+  const { vmm } = record;
+  if (!vmm || record.incoming || !isMigrationWanted(record, spec)) return DONE;
   // A restart that is being prepared takes the guest off the sled anyway, unless that has failed.
   if (record.hold && !deps.preparations.failureOf(record)) return DONE;
+
+  const result = await reserveTarget(scope, spec, vmm);
+  const cause = result.kind === 'wait' ? result.blockers?.migration : undefined;
+  if (!cause || !restartsForDrain(spec, record, cause.reason)) return result;
+  return (await deps.restoreGuard.blocker()) ? result : restartForDrain(scope, vmm, cause);
+}
+
+async function reserveTarget(
+  { record, deps }: Scope,
+  spec: InstanceSpec,
+  vmm: VmmRecord,
+): Promise<StepResult> {
+  const { failedMoves } = record;
   const stay = (migration: ConditionState, afterMs?: number): StepResult =>
     wait({ on: [WakeUp.capacity], afterMs, blockers: { migration } });
 
@@ -75,12 +90,13 @@ export async function leaveDrainingSled(scope: Scope, spec: InstanceSpec): Promi
   }
 }
 
-export async function driveMigration(scope: Scope): Promise<StepResult> {
+/** `spec` is absent for an instance that is being deleted. */
+export async function driveMigration(scope: Scope, spec?: InstanceSpec): Promise<StepResult> {
   const { record, deps, signal } = scope;
   const { vmm: source, incoming: target } = record;
   if (!source || !target) return DONE;
   const migration = { source, target };
-  const isWanted = isMigrationWanted(record);
+  const isWanted = isMigrationWanted(record, spec);
 
   switch (nextMigrationStep(source, target, isWanted)) {
     case 'wait':

@@ -1,15 +1,17 @@
 // A restart that the user asked for. The guest is stopped only when its next start has all that it
-// needs: addresses, user data, a hold on a sled, and the images on that sled. Until then it runs on.
+// needs: addresses, user data, a hold on a sled, and the images on that sled. Until then it runs on,
+// unless a drain needs it gone and its spec allows that.
 import { FEATURES } from '../../api/features.js';
 import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
+import { KINDS } from '../../api/kinds.js';
 import { sentence } from '../../api/schema/prose.js';
-import { conditionFalse } from '../../lifecycle/conditions.js';
+import { conditionFalse, type ConditionState } from '../../lifecycle/conditions.js';
 import { unappliedEdits } from '../../lifecycle/instance/edits.js';
 import { preparedHold } from '../../lifecycle/instance/hold.js';
 import type { HoldRecord, VmmRecord } from '../../lifecycle/instance/record.js';
 import { sledRequestOf } from '../../lifecycle/instance/vmm-config.js';
-import { DONE, wait } from '../runtime/result.js';
+import { combine, DONE, REREAD, wait } from '../runtime/result.js';
 import { checkStartBlockers } from './blockers.js';
 import { askAgent, command, COMMAND_RETRY_MS, type Scope, type StepResult } from './scope.js';
 import { afterPlacement, releaseHold, releaseHoldIfBlocked } from './start.js';
@@ -36,6 +38,34 @@ export async function restart(
   if (userData.kind === 'wait') return releaseHoldIfBlocked(scope, userData);
   deps.preparations.keepUserData(record, spec.cloudInit, userData);
   return command(scope, vmm, (target) => deps.agents.stopVmm(target, vmm.id, signal));
+}
+
+/**
+ * For `onDrain: Restart`, where the guest cannot migrate. The restart is recorded first, so that the
+ * instance starts again whatever becomes of this operator. It is then prepared like any other, and
+ * comes back here only if that is blocked: the guest is stopped all the same.
+ */
+export async function restartForDrain(
+  scope: Scope,
+  vmm: VmmRecord,
+  cause: ConditionState,
+): Promise<StepResult> {
+  const { deps, record, signal } = scope;
+  const message = `The guest cannot migrate off sled ${vmm.host.name} (${cause.reason}), so it is shut down, as spec.onDrain asks. It starts again as soon as a sled takes it.`;
+  if (!record.startRequested) {
+    if (vmm.host.problem !== undefined) return wait({ blockers: { migration: cause } });
+    const instance = deps.instances.cache.byUid(record.id);
+    const reason = InstanceReason.RestartedForDrain;
+    if ((await deps.store.instances.requestRestart({ record })) === 'written' && instance)
+      deps.manager.recorder.record(KINDS.instance, instance, { type: 'Warning', reason, message });
+    return REREAD;
+  }
+  const stop =
+    vmm.state === 'stopping' || vmm.state === 'ended'
+      ? DONE
+      : await command(scope, vmm, (target) => deps.agents.stopVmm(target, vmm.id, signal));
+  const migration = conditionFalse(InstanceReason.Restarting, message);
+  return combine(stop, wait({ blockers: { migration } }));
 }
 
 /** Has the hold's sled fetch the images and check the disks. An older agent cannot. */

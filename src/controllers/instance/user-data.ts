@@ -20,7 +20,7 @@ import { Topic } from '../changes.js';
 import type { Informer } from '../runtime/informer.js';
 import { DONE, type Wait, wait } from '../runtime/result.js';
 import { whySkipped, withoutBom } from './cloud-init.js';
-import { type SecretRead, SecretReads } from './secret-reads.js';
+import { type SecretRead, SecretReads } from '../runtime/secret-reads.js';
 
 /** How long `check` trusts a Secret that was usable. */
 const TRUST_MS = 30_000;

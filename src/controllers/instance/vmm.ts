@@ -11,7 +11,7 @@ import { command, remove, type Scope, type StepResult, underLock } from './scope
 import { autoRestart, launch, releaseHold, start } from './start.js';
 
 export async function driveVmm(scope: Scope, spec: InstanceSpec): Promise<StepResult> {
-  if (scope.record.incoming) return driveMigration(scope);
+  if (scope.record.incoming) return driveMigration(scope, spec);
   const step = nextStep(scope.record, scope.lacksAddresses);
   switch (step.kind) {
     case 'start':

@@ -21,6 +21,7 @@ import type { Changes } from '../changes.js';
 import type { Metrics, SledMetrics } from '../metrics.js';
 import { timing } from '../runtime/tasks.js';
 import { answersAtAll, wasAnswered } from './signs-of-life.js';
+import { Silence } from './silence.js';
 import { abandonSecondCopies, isComingBack, type StrayDeps } from './strays.js';
 
 export interface CheckerDeps extends StrayDeps {
@@ -55,6 +56,7 @@ const PUBLISHING = Symbol('a change is being published');
 /** Turns what one sled's agent says into the database's state. */
 export class SledChecker {
   last: (Findings & ReturnType<typeof timing> & { sled: string }) | undefined;
+  readonly silence = new Silence();
   private readonly metrics: SledMetrics;
   /** The sled's problem when this operator last published a change. Null before any check. */
   private published: string | undefined | null | typeof MUST_PUBLISH | typeof PUBLISHING = null;
@@ -80,10 +82,12 @@ export class SledChecker {
     } catch (error) {
       if (signal.aborted) return undefined;
       findings.problem = messageOf(error);
-      this.metrics.incomplete(failureKind(error));
+      const kind = failureKind(error);
+      this.metrics.incomplete(kind);
+      if (kind === 'database') this.silence.restart();
       if (findings.problem !== this.last?.problem) {
         log.warn({ sled: this.name, error: findings.problem }, 'a check was incomplete');
-        await changes.sledCheckFailed.publish(this.name);
+        await changes.sledStatus.publish(this.name);
       }
       return undefined;
     } finally {
@@ -130,9 +134,9 @@ export class SledChecker {
   private async compare(findings: Findings, signal: AbortSignal): Promise<Checked | undefined> {
     const { store, changes } = this.deps;
     // Read the record before asking the agent, so that the report is newer than every VMM in the record.
-    const sled = await store.sleds.read(this.name);
+    const sled = await this.silence.across(store.sleds.read(this.name));
     if (!sled || sled.settings.policy === 'Expunged') {
-      await changes.sledCheckFailed.publish(this.name);
+      await changes.sledStatus.publish(this.name);
       return undefined;
     }
     const { address } = sled.settings;
@@ -189,16 +193,19 @@ export class SledChecker {
     const { agents } = this.deps;
     const mayFence = pendingFenceRequests(sled).length > 0;
     const isAlive = mayFence && answersAtAll(agents, target, signal);
+    const startedAt = performance.now();
     try {
       const report = await agents.report(target, signal);
+      this.silence.note(startedAt);
       this.answeredAt = sled;
       return report;
     } catch (error) {
       if (!(error instanceof AgentError)) throw error;
+      this.silence.note(startedAt, error);
       if (wasAnswered(error) || (await isAlive)) this.answeredAt = sled;
       // A call that was cut short here says nothing of the host.
       signal.throwIfAborted();
-      await this.recordFailure(sled, error);
+      await this.silence.across(this.recordFailure(sled, error));
       throw error;
     }
   }

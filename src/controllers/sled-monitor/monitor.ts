@@ -1,17 +1,20 @@
 // Learns what really runs. Each sled has a loop of its own, so a slow one delays no other.
 //
 // Only an agent's own statement ends a VMM. Silence, in any form, fails and releases nothing,
-// unless a person has asked for a fence (see lifecycle/sled/fence.ts).
+// unless the sled is fenced (see lifecycle/sled/fence.ts).
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
 import { type SledRecord, UNCHECKED } from '../../lifecycle/sled/sled.js';
 import { sum } from '../../util/collections.js';
 import { aborted } from '../../util/time.js';
 import { MAX_PROBLEMS, type TaskReport } from '../runtime/tasks.js';
 import { CheckLoop, type MonitorDeps } from './loop.js';
+import { ping } from './signs-of-life.js';
+import type { Silence } from './silence.js';
 
 interface Monitored {
   /** The record's id and address. If either changes, the sled needs a new loop. */
   readonly target: string;
+  readonly address: string;
   readonly loop: CheckLoop;
   /** The fence requests for which a check has begun. */
   fenceRequests: readonly string[];
@@ -21,6 +24,7 @@ export class SledMonitor {
   private readonly sleds = new Map<string, Monitored>();
   private readonly running = new Set<Promise<void>>();
   private isClosed = false;
+  private rollCall: Promise<unknown> | undefined;
 
   constructor(private readonly deps: MonitorDeps) {}
 
@@ -43,7 +47,7 @@ export class SledMonitor {
     if (this.isClosed) return;
 
     const loop = new CheckLoop(this.deps, name);
-    this.sleds.set(name, { target, loop, fenceRequests });
+    this.sleds.set(name, { target, address: settings.address, loop, fenceRequests });
     const run: Promise<void> = loop.run().finally(() => this.running.delete(run));
     this.running.add(run);
   }
@@ -68,6 +72,29 @@ export class SledMonitor {
   /** For when a call to the sled has failed: there is no need to wait for the poll to notice. */
   checkNow(name: string): void {
     this.sleds.get(name)?.loop.checkSoon();
+  }
+
+  silenceOf(name: string): Silence | undefined {
+    return this.sleds.get(name)?.loop.checker.silence;
+  }
+
+  /** How many sleds are monitored, and from how many the last call heard nothing. */
+  census(): { sleds: number; silent: number } {
+    const silent = [...this.sleds.keys()].filter(
+      (name) => this.silenceOf(name)?.heard === 'nothing',
+    );
+    return { sleds: this.sleds.size, silent: silent.length };
+  }
+
+  /** Calls every agent, so that each `Silence` is current. Callers share a round that is under way. */
+  async callRoll(signal: AbortSignal): Promise<void> {
+    const call = async ([name, { address, loop }]: [string, Monitored]): Promise<void> => {
+      const startedAt = performance.now();
+      loop.checker.silence.note(startedAt, await ping(this.deps.agents, { name, address }, signal));
+    };
+    await (this.rollCall ??= Promise.all([...this.sleds].map(call)).finally(
+      () => (this.rollCall = undefined),
+    ));
   }
 
   async run(signal: AbortSignal): Promise<void> {

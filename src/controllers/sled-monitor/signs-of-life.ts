@@ -24,14 +24,31 @@ export function wasAnswered({ kind, cause }: AgentError): boolean {
   }
 }
 
-/** A report reads the host's devices and disks, and can hang on them. This call touches neither. */
+/**
+ * Resolves to the failure, if any. A report reads the host's devices and disks, and can hang on them.
+ * This call touches neither.
+ */
+export async function ping(
+  agents: AgentClient,
+  target: SledTarget,
+  signal: AbortSignal,
+): Promise<AgentError | undefined> {
+  try {
+    await agents.changes(target, { cursor: 'none', waitMs: 0 }, signal);
+    return undefined;
+  } catch (error) {
+    if (error instanceof AgentError) return error;
+    throw error;
+  }
+}
+
 export function answersAtAll(
   agents: AgentClient,
   target: SledTarget,
   signal: AbortSignal,
 ): Promise<boolean> {
-  return agents.changes(target, { cursor: 'none', waitMs: 0 }, signal).then(
-    () => true,
-    (error: unknown) => error instanceof AgentError && wasAnswered(error),
+  return ping(agents, target, signal).then(
+    (error) => !error || wasAnswered(error),
+    () => false,
   );
 }

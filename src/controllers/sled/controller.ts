@@ -6,7 +6,6 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Instance } from '../../api/instance/instance.js';
 import { KINDS } from '../../api/kinds.js';
 import type { Sled } from '../../api/sled/sled.js';
-import type { KubeClient } from '../../kube/client/client.js';
 import { hostsOf } from '../../lifecycle/instance/record.js';
 import type { SledInstance } from '../../lifecycle/sled/drain-status.js';
 import type { NodeFacts } from '../../lifecycle/sled/fence.js';
@@ -21,6 +20,7 @@ import type { Store } from '../../store/index.js';
 import type { InstanceOnSled } from '../../store/sleds/sleds.js';
 import type { Logger } from '../../util/log.js';
 import { type Changes, recordsOf } from '../changes.js';
+import type { Guards } from '../guard/guards.js';
 import type { Metrics } from '../metrics.js';
 import type { RestoreGuard } from '../recovery/restore-guard.js';
 import type { SyncBarrier } from '../runtime/barrier.js';
@@ -31,19 +31,21 @@ import {
   type ReconcileCall,
   type Reconciled,
 } from '../runtime/controller.js';
-import { isDeleting } from '../runtime/informer.js';
+import { type Informer, isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
 import { DONE, FINALIZED, REREAD, wait } from '../runtime/result.js';
 import type { SledMonitor } from '../sled-monitor/monitor.js';
 import { sledEvents } from './events.js';
 import { NodeSleds } from './node-sleds.js';
-import { Nodes, watchNodes } from './nodes.js';
+import { type Nodes, watchNodes } from './nodes.js';
 
 const STORE_RECHECK_MS = 500;
 
 interface Deps {
   readonly manager: Manager;
-  readonly client: KubeClient;
+  readonly sleds: Informer<Sled>;
+  readonly nodes: Nodes;
+  readonly guards: Guards;
   readonly store: Pick<Store, 'sleds'>;
   readonly changes: Changes;
   readonly placementBarrier: SyncBarrier;
@@ -56,11 +58,11 @@ interface Deps {
 }
 
 export function sledController(deps: Deps): Controller {
-  const { manager, changes, log, settings } = deps;
-  const nodes = manager.addCache(new Nodes(deps.client, log));
-  const reconciler = new SledReconciler(deps, nodes);
+  const { manager, nodes, guards, changes, log, settings } = deps;
+  const reconciler = new SledReconciler(deps);
   const controller = defineController(manager, {
     kind: KINDS.sled,
+    informer: deps.sleds,
     key: 'name',
     concurrency: 64,
     barrier: deps.placementBarrier,
@@ -71,7 +73,12 @@ export function sledController(deps: Deps): Controller {
     watch(sleds) {
       watchNodes(nodes, sleds, deps.placementBarrier);
       changes.sled.subscribe(({ name }) => sleds.queue.add(name));
-      changes.sledCheckFailed.subscribe((name) => sleds.queue.add(name));
+      guards.cache.onChange((current, previous) => {
+        const { sled = '' } = current ?? previous ?? {};
+        const nodeName = sleds.find(sled)?.spec.nodeName;
+        if (nodeName !== undefined && current?.state !== previous?.state) sleds.queue.add(sled);
+      });
+      changes.sledStatus.subscribe((name) => sleds.queue.add(name));
       changes.drainProgress.subscribe((name) => sleds.refresh(name, true));
       changes.instanceRecord.subscribe((change) => {
         for (const host of recordsOf(change).flatMap(hostsOf))
@@ -93,10 +100,7 @@ class SledReconciler {
   /** For each sled's name, the last record whose change this operator has published. */
   private readonly published = new Map<string, SledRecord | undefined>();
 
-  constructor(
-    private readonly deps: Deps,
-    private readonly nodes: Nodes,
-  ) {}
+  constructor(private readonly deps: Deps) {}
 
   async sync(sled: Sled | undefined, call: ReconcileCall<Sled>): Promise<Reconciled<Sled>> {
     const { store, monitor, restoreGuard } = this.deps;
@@ -147,17 +151,31 @@ class SledReconciler {
       !record && object && isDeleting(object) && !mustStay
         ? undefined
         : wantedSettings(object, record, node);
-    if (isDeepStrictEqual(wanted(sled, this.nodes.cached(sled?.spec.nodeName)), record?.settings))
-      return false;
+    if (isDeepStrictEqual(wanted(sled, this.cachedNode(sled)), record?.settings)) return false;
 
     // Labels change without a new generation, so nothing says whether the cache or the record is
     // newer. A live read that follows the record's read is, and the write is guarded by its version.
     const { object } = await informer.resource.readLive({ name }, signal);
-    const settings = wanted(object, await this.nodes.live(object?.spec.nodeName, signal));
+    const settings = wanted(object, await this.liveNode(object, signal));
     if (!settings || isDeepStrictEqual(settings, record?.settings)) return false;
     if (object) await informer.ensureFinalizer(object, signal);
     await this.deps.store.sleds.write(name, record, settings);
     return true;
+  }
+
+  private cachedNode(sled: Sled | undefined): NodeFacts | 'unknown' {
+    const node = this.deps.nodes.cached(sled?.spec.nodeName);
+    if (!sled || node === 'unknown' || !node.cordoned) return node;
+    return { ...node, isDrainRequested: this.deps.guards.cachedRequest(sled) };
+  }
+
+  private async liveNode(
+    sled: Sled | undefined,
+    signal: AbortSignal,
+  ): Promise<NodeFacts | 'unknown'> {
+    const node = await this.deps.nodes.live(sled?.spec.nodeName, signal);
+    if (!sled || node === 'unknown' || !node.cordoned) return node;
+    return { ...node, isDrainRequested: await this.deps.guards.liveRequest(sled, signal) };
   }
 
   /** Removes the record of a deleted sled once it is empty. Returns the record if it stays. */
@@ -187,7 +205,7 @@ class SledReconciler {
     record: SledRecord | undefined,
     destroying: readonly InstanceOnSled[],
   ): Promise<Reconciled<Sled>> {
-    const { store, monitor, settings } = this.deps;
+    const { store, monitor, guards, settings } = this.deps;
     if (!record) return isDeleting(sled) ? FINALIZED : DONE;
     if (record.settings.objectUid !== sled.metadata.uid) return DONE;
     // The first check queues the sled again, so to report it as unchecked would only cost a write.
@@ -198,7 +216,8 @@ class SledReconciler {
     const { generation } = sled.metadata;
     const storeId = record.reported?.sharedStore;
     const shared = storeId === undefined ? undefined : await store.sleds.sharedStore(storeId);
-    const occupants = { instances, destroying, draining, store: shared };
+    const guardFailure = guards.failures.get(record.name);
+    const occupants = { instances, destroying, draining, store: shared, guardFailure };
     const status = sledStatus(record, occupants, generation, settings.vxlanPort);
     return { ...DONE, status };
   }

@@ -3,7 +3,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { ObjectMeta } from '../../api/schema/meta.js';
-import { OUT_OF_SERVICE_TAINT, type Sled } from '../../api/sled/sled.js';
+import {
+  MAX_REDFISH_URL_LENGTH,
+  OUT_OF_SERVICE_TAINT,
+  REDFISH_SECRET_ANNOTATION,
+  REDFISH_URL,
+  REDFISH_URL_ANNOTATION,
+  type Sled,
+} from '../../api/sled/sled.js';
 import type { KubeClient } from '../../kube/client/client.js';
 import { hasStatus } from '../../kube/client/errors.js';
 import { type Kind, Resource } from '../../kube/client/resource.js';
@@ -22,17 +29,29 @@ const Taint = z.object({
   timeAdded: z.string().nullish(),
 });
 
+/** Nothing has checked an annotation. One that is not valid may hold a password, and is not kept. */
+function bmcOf(annotations: Record<string, string> = {}): NodeFacts['bmc'] {
+  const { [REDFISH_URL_ANNOTATION]: url = '', [REDFISH_SECRET_ANNOTATION]: secret = '' } =
+    annotations;
+  if (url === '' && secret === '') return undefined;
+  return {
+    url: url.length <= MAX_REDFISH_URL_LENGTH && REDFISH_URL.test(url) ? url : '',
+    secret: /^[a-z0-9][-.a-z0-9]{0,252}$/.test(secret) ? secret : '',
+  };
+}
+
 /** Every other field is dropped: a Node's list of images alone runs to many kilobytes. */
 const Node = z
   .object({
-    metadata: ObjectMeta.omit({ annotations: true }).extend({ generation: z.number().default(0) }),
+    metadata: ObjectMeta.extend({ generation: z.number().default(0) }),
     spec: z
       .object({ unschedulable: z.boolean().default(false), taints: z.array(Taint).default([]) })
       .prefault({}),
     status: z.object({ addresses: Addresses.optional() }).optional(),
   })
-  .transform(({ metadata, spec, status }) => ({
+  .transform(({ metadata: { annotations, ...metadata }, spec, status }) => ({
     metadata,
+    bmc: bmcOf(annotations),
     // The first InternalIP is also the host IP of the Node's pods, on which the agent listens.
     ip: status?.addresses?.find(({ type }) => type === 'InternalIP')?.address,
     facts: {
@@ -55,10 +74,6 @@ const NODES: Kind<Node> = {
   schema: Node,
 };
 
-function factsOf(node: Node | undefined): NodeFacts {
-  return node?.facts ?? NO_NODE;
-}
-
 export class Nodes {
   readonly resource: Resource<Node>;
   readonly cache: WatchCache<Node>;
@@ -66,7 +81,12 @@ export class Nodes {
   private readonly started = new AbortController();
   private isSynced = false;
 
-  constructor(client: KubeClient, log: Logger) {
+  constructor(
+    client: KubeClient,
+    log: Logger,
+    /** A kubelet can annotate its own Node, so this is the administrator's choice. */
+    private readonly trustsAnnotations: boolean,
+  ) {
     this.resource = new Resource(client, NODES);
     this.cache = new WatchCache(this.resource, log);
     this.synced = this.cache.synced.then(() => void (this.isSynced = true));
@@ -83,15 +103,20 @@ export class Nodes {
     await this.cache.run(signal);
   }
 
+  factsOf(node: Node | undefined): NodeFacts {
+    if (!node) return NO_NODE;
+    return this.trustsAnnotations ? { ...node.facts, bmc: node.bmc } : node.facts;
+  }
+
   cached(name: string | undefined): NodeFacts | 'unknown' {
     if (name === undefined) return NO_NODE;
-    return this.isSynced ? factsOf(this.cache.byName(undefined, name)) : 'unknown';
+    return this.isSynced ? this.factsOf(this.cache.byName(undefined, name)) : 'unknown';
   }
 
   async live(name: string | undefined, signal: AbortSignal): Promise<NodeFacts | 'unknown'> {
     if (name === undefined) return NO_NODE;
     try {
-      return factsOf((await this.resource.readLive({ name }, signal)).object);
+      return this.factsOf((await this.resource.readLive({ name }, signal)).object);
     } catch (error) {
       if (hasStatus(error, 403)) return 'unknown';
       throw error;
@@ -113,7 +138,7 @@ export function watchNodes(nodes: Nodes, sleds: KindController<Sled>, barrier: S
     if (sled?.spec.nodeName !== undefined && nodes.startWatching()) barrier.add(FIRST_NODE_LIST);
   });
   nodes.cache.onChange((current, previous) => {
-    if (isDeepStrictEqual(factsOf(current), factsOf(previous))) return;
+    if (isDeepStrictEqual(nodes.factsOf(current), nodes.factsOf(previous))) return;
     queueSleds((name) => name === (current ?? previous)?.metadata.name);
   });
   void nodes.synced.then(() => {

@@ -74,6 +74,8 @@ export async function createQemuSleds(
       // Relative, as this flag gives a meaning to commas, which `dir` may hold.
       '--pool=local=pool:100Gi',
       `--shared-dir=${paths.shared}`,
+      // The machine's own UUID is none of these sleds'.
+      '--system-uuid=none',
       `--tunnel-address=${namespace.ipv4}`,
       // The agent's own address is on this machine's loopback, which the other sleds cannot reach.
       `--migration-address=${namespace.ipv4}`,

@@ -15,6 +15,7 @@ import {
 } from './evidence.js';
 import { breach, type Finding, nameOf, REPAIRABLE, warning } from './finding.js';
 import { checkQuotaRecords } from './limits.js';
+import { checkFencing } from './fencing.js';
 import { checkRestarts } from './restarts.js';
 
 export function checkAcross({ cluster, database, agents }: Evidence): Finding[] {
@@ -32,6 +33,7 @@ export function checkAcross({ cluster, database, agents }: Evidence): Finding[] 
     ...checkDisks(agents, audit),
     ...listLostDisks(agents, audit),
     ...checkRestarts(audit),
+    ...checkFencing(audit),
     ...(cluster.value ? checkData(cluster.value, agents, audit) : []),
     ...(cluster.value ? checkQuotaRecords(cluster.value.quotas, audit) : []),
     ...(cluster.value

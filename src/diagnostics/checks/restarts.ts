@@ -20,6 +20,8 @@ export function* checkRestarts({ instances }: Audit): Generator<Finding> {
         `Its hold on sled ${hold.host.name} is charged ${show(hold)}, but its next guest needs ${show(needed)}, so its start may have to wait.`,
       );
     } else if (intent === 'run' && startRequested && vmm?.state === 'stopping') {
+      // With `onDrain: Restart` the user has agreed to that.
+      if (vmm.host.policy === 'Draining') continue;
       const message =
         'Its guest is stopping, and no room is held for its next start. That is expected only if the ' +
         "start was asked for, the spec was edited, or the hold's sled was closed, after the stop had begun.";

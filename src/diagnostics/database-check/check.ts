@@ -30,6 +30,7 @@ import {
   startGuests,
   stopAndRestart,
 } from './steps-run.js';
+import { fenceByPower } from './steps-power.js';
 import { rebuild } from './steps-recovery.js';
 import { restartWithHold } from './steps-restart.js';
 import { identifyServer, type Server } from './version.js';
@@ -51,6 +52,7 @@ const STEPS: readonly { name: string; run: (fixture: Fixture) => Promise<void> }
   { name: 'Stop and restart a guest', run: stopAndRestart },
   { name: 'Keep room for a restart', run: restartWithHold },
   { name: 'Fence a sled', run: fenceSled },
+  { name: 'Fence a sled by its power', run: fenceByPower },
   { name: 'Discard and keep disks', run: discardDisks },
   { name: 'Audit and repair', run: repair },
   { name: 'Rebuild a lost database', run: rebuild },

@@ -17,6 +17,9 @@ export async function restartWithHold(fixture: Fixture): Promise<void> {
   const vmm = await fixture.vmm(instance);
   const old = expectPresent('a disk', vmm.config.disks[0]);
 
+  await store.instances.requestRestart({ record: await fixture.record(instance) });
+  expectEqual('a restart for a drain', (await fixture.record(instance)).startRequested, true);
+
   const disks = [{ name: 'new', size: '768Mi', class: 'Local' as const }];
   const edited = { ...instance, spec: { ...instance.spec, cpus: 3, disks, discardDisks: ['old'] } };
   await fixture.reserve([await fixture.request(edited, 'b')]);

@@ -172,7 +172,7 @@ function explainMigration({ instance, record }: Found): string {
   if (isResuming(vmm))
     return `Under way: it has been handed over, and resumes on ${vmm.host.name}.`;
   if (vmm.host.policy !== 'Draining')
-    return `No: sled ${vmm.host.name} is not draining.${pinOf(record)}`;
+    return reported ?? `No: sled ${vmm.host.name} is not draining.${pinOf(record)}`;
   return (
     reported ?? `Sled ${vmm.host.name} is draining, and no migration has begun.${pinOf(record)}`
   );

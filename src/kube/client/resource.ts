@@ -162,6 +162,16 @@ export class Resource<T extends KubeObject> {
     await this.request({ method: 'POST', path, body, signal });
   }
 
+  /** With a grace period of 0, so that a pod goes without a kubelet. An object that has gone is no error. */
+  async deleteNow(object: T, signal?: AbortSignal): Promise<void> {
+    const body = { gracePeriodSeconds: 0, preconditions: { uid: object.metadata.uid } };
+    try {
+      await this.request({ method: 'DELETE', path: this.objectPath(object), body, signal });
+    } catch (error) {
+      if (!hasStatus(error, 404, 409)) throw error;
+    }
+  }
+
   /** A merge patch, which fails with a conflict if `object` is out of date. */
   patch(
     object: T,

@@ -60,6 +60,8 @@ export const INSTANCE_FIELDS = {
   restartedAt: { applies: 'at-once' },
   priority: { applies: 'at-next-placement' },
   autoRestart: { applies: 'at-once' },
+  onDrain: { applies: 'at-once' },
+  migration: { applies: 'at-once' },
   discardDisks: { applies: 'at-once' },
   affinityGroups: { applies: 'at-next-placement' },
   spreadDisks: { applies: 'at-next-placement' },

@@ -12,6 +12,7 @@ import { digestOf } from '../../api/schema/checksum.js';
 import type { OwnRoom } from '../../placement/model.js';
 import { isDoomed } from './discards.js';
 import {
+  attachedDisks,
   type DiskRecord,
   type HoldRecord,
   type InstanceRecord,
@@ -90,7 +91,8 @@ export function takesHeldStarts({ policy, problem }: SledRef): boolean {
  * to restart, keeps the hold: the guest may be stopping already.
  */
 export function needsDigest(spec: InstanceSpec): string {
-  const { restartGeneration, restartedAt, priority, autoRestart, ...needs } = spec;
+  const { restartGeneration, restartedAt, priority, autoRestart, onDrain, migration, ...needs } =
+    spec;
   return digestOf(needs);
 }
 
@@ -111,8 +113,13 @@ export function preparedHold({
 export function keepsHoldWhileBlocked(record: InstanceRecord, reason: string): boolean {
   if (isExpunged(record.hold?.host)) return false;
   const awaitsOwnSpace = preparedHold(record) && record.disks.some(({ discarded }) => discarded);
+  // Its Local disks tie it to the sled, so it must find its room there when the drain is over.
+  const awaitsEndOfDrain =
+    record.hold?.host.policy === 'Draining' &&
+    attachedDisks(record).some(({ sled }) => sled === record.hold?.host.name);
   return (
     Boolean(awaitsOwnSpace) ||
+    awaitsEndOfDrain ||
     reason === InstanceReason.DatabaseBehind ||
     reason === InstanceReason.LocalDisksUnavailable
   );

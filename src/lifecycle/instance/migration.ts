@@ -6,6 +6,7 @@
 // The source's agent alone decides the outcome, and the target executes only after the handover.
 // So the agents can finish a migration without the operator. The operator never guesses: even to
 // cancel, it asks the source and follows the answer. Until then the instance does nothing else.
+import type { InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { listSome, sentence, timestamp } from '../../api/schema/prose.js';
 import { conditionFalse, type ConditionState, conditionTrue } from '../conditions.js';
@@ -22,6 +23,7 @@ const RETRY = { firstMs: 2000, maxMs: 300_000 };
 
 const FORGET_AFTER_MS = 3_600_000;
 const MAX_AVOIDED = 64;
+const FAILURES_BEFORE_RESTART = 3;
 
 export type MigrationStep = 'send' | 'wait' | 'cancel' | 'abandon' | 'take-over' | 'give-up';
 
@@ -53,13 +55,38 @@ export function waitsForRetiredVmm({ spent }: InstanceRecord, vmm: VmmRecord): b
 }
 
 /**
+ * A drain wants a migration, and so does a request in the spec for this very VMM.
+ *
  * A restart that is asked for cancels the migration under way. If the restart then has to wait, the
  * next migration begins after the request, and goes on.
  */
-export function isMigrationWanted(record: InstanceRecord): boolean {
+export function isMigrationWanted(record: InstanceRecord, spec?: InstanceSpec): boolean {
   const { vmm, incoming, intent, startRequested, generation } = record;
   const yields = startRequested && incoming && incoming.placedFor?.generation !== generation;
-  return vmm?.host.policy === 'Draining' && intent === 'run' && !yields;
+  if (!vmm || intent !== 'run' || yields) return false;
+  if (vmm.host.policy === 'Draining') return true;
+  const { vmm: requested, to } = spec?.migration ?? {};
+  return requested === vmm.id && (!incoming || to === undefined || to === incoming.host.name);
+}
+
+/** The reasons for not migrating yet that need nobody's help, or that a restart would not get past. */
+const PASSING_REASONS: readonly string[] = [
+  InstanceReason.Queued,
+  InstanceReason.NotRunning,
+  InstanceReason.SledUnreachable,
+  InstanceReason.DatabaseBehind,
+];
+
+/** Whether a guest that cannot migrate for this reason is restarted instead. */
+export function restartsForDrain(
+  { onDrain }: InstanceSpec,
+  { vmm, failedMoves }: Pick<InstanceRecord, 'vmm' | 'failedMoves'>,
+  reason: string,
+): boolean {
+  if (onDrain !== 'Restart' || vmm?.host.policy !== 'Draining') return false;
+  return reason === InstanceReason.MigrationFailed
+    ? (failedMoves?.count ?? 0) >= FAILURES_BEFORE_RESTART
+    : !PASSING_REASONS.includes(reason);
 }
 
 /** Counts one more failure. Failures from a drain that ended long ago are forgotten. */
@@ -100,9 +127,13 @@ export function whyNotMigratable({
 }: VmmRecord): ConditionState | undefined {
   const local = config.disks.filter(({ shared }) => !shared).map(({ name }) => name);
   if (local.length > 0) {
+    const remedy =
+      host.policy === 'Draining'
+        ? ' Stop the instance while the sled is out of service, or set spec.onDrain to Restart.'
+        : '';
     return conditionFalse(
       InstanceReason.LocalDisks,
-      `The instance has Local disks (${listSome(local)}), which cannot leave sled ${host.name}. Stop the instance while the sled is out of service.`,
+      `The instance has Local disks (${listSome(local)}), which cannot leave sled ${host.name}.${remedy}`,
     );
   }
   if (host.problem !== undefined)

@@ -38,7 +38,7 @@ export interface Blockers {
   start?: ConditionState;
   /** What a restart that is not blocked is doing before it stops the guest. */
   preparation?: string;
-  /** Why the instance stays on its draining sled. */
+  /** Why the instance stays on its sled, though a migration is wanted. */
   migration?: ConditionState;
 }
 

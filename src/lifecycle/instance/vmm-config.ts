@@ -72,7 +72,14 @@ export function sledRequestToMigrate(
     bridges: bridgesOf(config),
     hardwareVersion: hardwareVersionOf(config),
     requires: featuresRequiredBy(config),
-    migration: { from: host.name, platform, needsTunnel, avoid: record.failedMoves?.sleds },
+    migration: {
+      from: host.name,
+      platform,
+      needsTunnel,
+      avoid: record.failedMoves?.sleds,
+      // A sled that cannot be had must not hold up a drain.
+      ...(host.policy !== 'Draining' && { isRequested: true, to: spec.migration?.to }),
+    },
   };
 }
 

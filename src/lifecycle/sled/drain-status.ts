@@ -13,7 +13,11 @@ export interface SledInstance {
 }
 
 /** The reasons for not migrating yet that clear by themselves. */
-const TRANSIENT_REASONS = new Set<string>([InstanceReason.Queued, InstanceReason.NotRunning]);
+const TRANSIENT_REASONS = new Set<string>([
+  InstanceReason.Queued,
+  InstanceReason.NotRunning,
+  InstanceReason.Restarting,
+]);
 
 function isBlocked(moving: ConditionState | undefined): boolean {
   return moving?.status === 'False' && !TRANSIENT_REASONS.has(moving.reason);

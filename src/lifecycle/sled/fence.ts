@@ -4,7 +4,8 @@
 //   no answer  fences the sled: its VMMs are abandoned
 //   an answer  rejects the request for good, so that it cannot fence a later outage
 //
-// A fence lasts until the agent answers and has stopped every abandoned VMM.
+// A BMC's word that the host is off fences its sled too: see power.ts. Either way, a fence lasts
+// until the agent answers and has stopped every abandoned VMM.
 import { z } from 'zod';
 import { digestOf } from '../../api/schema/checksum.js';
 import { SledReason } from '../../api/sled/reasons.js';
@@ -15,12 +16,16 @@ import {
   conditionTrue,
   conditionUnknown,
 } from '../conditions.js';
+import { BmcSettings, describeOutage, type Outage } from './power.js';
 
-/** The part of a sled's settings that comes from its Node and from its fence annotation. */
+/** The part of a sled's settings that concerns fences, or comes from its Node. */
 export const FenceSettings = z.object({
   /** No operator has read the sled's Node yet, as after an upgrade from a release that read none. */
   nodeUnread: z.literal(true).optional(),
   cordoned: z.literal(true).optional(),
+  /** `kubectl drain` has evicted the guard, so the policy counts as Draining. See guard.ts. */
+  nodeDraining: z.literal(true).optional(),
+  bmc: BmcSettings.optional(),
   /** The fence requests that are set now, whether pending or rejected. */
   marks: z.array(z.string()).optional(),
 });
@@ -31,6 +36,7 @@ interface FenceRecord {
   readonly settings: FenceSettings & { readonly policy: SledPolicy };
   readonly disprovedMarks?: readonly string[];
   readonly fenced?: boolean;
+  readonly outage?: Outage;
   readonly problem?: { readonly kind: string; readonly message: string };
 }
 
@@ -38,7 +44,10 @@ interface FenceRecord {
 export interface NodeFacts {
   readonly unread?: boolean;
   readonly cordoned: boolean;
+  /** Absent if no guard pod says either. */
+  readonly isDrainRequested?: boolean;
   readonly fenceRequests: readonly string[];
+  readonly bmc?: Pick<BmcSettings, 'url' | 'secret'>;
 }
 
 export const NO_NODE: NodeFacts = { cordoned: false, fenceRequests: [] };
@@ -70,9 +79,10 @@ export function taintFenceRequest(identity: (string | undefined)[]): string {
 
 /** Stands in while Nodes cannot be read. A fence request that was forgotten would be decided twice. */
 export function rememberedNode(settings: FenceSettings | undefined): NodeFacts {
-  const { cordoned = false, marks = [] } = settings ?? {};
+  const { cordoned = false, marks = [], bmc } = settings ?? {};
   const unread = !settings || settings.nodeUnread;
-  return { unread, cordoned, fenceRequests: marks.filter((request) => request.startsWith(TAINT)) };
+  const fenceRequests = marks.filter((request) => request.startsWith(TAINT));
+  return { unread, cordoned, fenceRequests, ...(bmc?.fromNode && { bmc }) };
 }
 
 /**
@@ -96,23 +106,14 @@ export function pendingFenceRequests({ settings, disprovedMarks = [] }: FenceRec
 export function fencing(sled: FenceRecord): ConditionState | undefined {
   const { marks = [], policy } = sled.settings;
   if (policy === 'Expunged') return undefined;
-  if (sled.fenced) {
-    return sled.problem?.kind === RETURNING.kind
-      ? conditionTrue(
-          SledReason.Returning,
-          `${sled.problem.message} The sled takes instances once those VMMs are gone.`,
-        )
-      : conditionTrue(
-          SledReason.Fenced,
-          'The host was declared off, so its VMMs were abandoned. The sled stays fenced until its agent reconnects and stops them.',
-        );
-  }
-  if (marks.length === 0) return undefined;
+  if (sled.fenced) return describeFence(sled);
   if (pendingFenceRequests(sled).length > 0)
     return conditionUnknown(
       SledReason.Unchecked,
       'A fence was requested. The next health check decides.',
     );
+  const powerFence = sled.outage && describeOutage(sled.outage);
+  if (powerFence || marks.length === 0) return powerFence;
   const names = marks.map((request) =>
     request.startsWith(TAINT)
       ? `its Node's taint ${OUT_OF_SERVICE_TAINT}`
@@ -122,5 +123,20 @@ export function fencing(sled: FenceRecord): ConditionState | undefined {
     SledReason.MarkDisproved,
     `The agent has answered in spite of ${[...new Set(names)].join(' and ')}, so the fence request is rejected and will not fence a later outage. ` +
       'Remove the request. To fence the sled, set it again with a new value once the host is off.',
+  );
+}
+
+function describeFence({ problem, outage }: FenceRecord): ConditionState {
+  if (problem?.kind === RETURNING.kind)
+    return conditionTrue(
+      SledReason.Returning,
+      `${problem.message} The sled takes instances once those VMMs are gone.`,
+    );
+  const proof = outage?.wasOff ? 'The BMC has reported the host off' : 'The host was declared off';
+  const power =
+    outage?.wasOff && outage.hold ? ` It is not powered on. ${outage.hold.message}` : '';
+  return conditionTrue(
+    SledReason.Fenced,
+    `${proof}, so its VMMs were abandoned.${power} The sled stays fenced until its agent reconnects and stops them.`,
   );
 }

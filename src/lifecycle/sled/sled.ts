@@ -11,12 +11,14 @@ import {
   type NodeFacts,
   rememberedNode,
 } from './fence.js';
+import { BmcRecord, type BmcSettings, Outage } from './power.js';
 
 /** The part of a sled's record that is copied from its object. */
 export const SledSettings = z.object({
   objectUid: z.string(),
   address: z.string(),
   labels: z.record(z.string(), z.string()),
+  /** That of the spec, unless `nodeDraining` overrides it. */
   policy: z.enum(SLED_POLICIES),
   deleting: z.boolean(),
   override: Capacity.partial(),
@@ -38,6 +40,8 @@ export const SledRecord = z.object({
   fenced: z.boolean().optional(),
   /** The rejected fence requests: those that were set when the agent answered. */
   disprovedMarks: z.array(z.string()).optional(),
+  bmc: BmcRecord.optional(),
+  outage: Outage.optional(),
   cpus: z.number(),
   memoryMiB: z.number(),
   usedCpus: z.number(),
@@ -72,8 +76,10 @@ export function wantedSettings(
   record: SledRecord | undefined,
   node: NodeFacts | 'unknown' = NO_NODE,
 ): SledSettings | undefined {
-  const wanted =
-    sled && settingsOf(sled, node === 'unknown' ? rememberedNode(record?.settings) : node);
+  const facts = node === 'unknown' ? rememberedNode(record?.settings) : node;
+  // A drain outlasts its guard, so that nothing starts on the sled until the Node is uncordoned.
+  const isDrainRequested = facts.isDrainRequested ?? record?.settings.nodeDraining;
+  const wanted = sled && settingsOf(sled, { ...facts, isDrainRequested });
   if (!record) return wanted;
   if (record.settings.policy !== 'Expunged')
     return wanted ?? { ...record.settings, deleting: true };
@@ -88,7 +94,8 @@ function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
     ...annotationFenceRequests(metadata.annotations?.[FENCED_ANNOTATION]),
     ...node.fenceRequests,
   ];
-  const { cpus, memory, pools, sharedStore } = spec.capacity ?? {};
+  const isDraining = node.cordoned && node.isDrainRequested && spec.policy !== 'Expunged';
+  const bmc = bmcSettingsOf(spec, node);
   return {
     objectUid: metadata.uid,
     address: spec.address,
@@ -97,13 +104,27 @@ function settingsOf({ metadata, spec }: Sled, node: NodeFacts): SledSettings {
     deleting: metadata.deletionTimestamp !== undefined,
     ...(node.unread && { nodeUnread: true }),
     ...(node.cordoned && { cordoned: true }),
+    ...(isDraining && { policy: 'Draining', nodeDraining: true }),
     ...(marks.length > 0 && { marks }),
-    override: {
-      ...(cpus !== undefined && { cpus }),
-      ...(memory !== undefined && { memoryMiB: parseMiB(memory) }),
-      ...(pools && { pools: pools.map(({ name, size }) => ({ name, sizeMiB: parseMiB(size) })) }),
-      ...(sharedStore !== undefined && { sharedStoreMiB: parseMiB(sharedStore) }),
-    },
+    ...(bmc && { bmc }),
+    override: overrideOf(spec),
+  };
+}
+
+function bmcSettingsOf({ fencing }: Sled['spec'], { bmc }: NodeFacts): BmcSettings | undefined {
+  const { redfish, powerOn = true } = fencing ?? {};
+  if (redfish) return { url: redfish.url, secret: redfish.secretRef.name, powerOn };
+  if (bmc) return { url: bmc.url, secret: bmc.secret, powerOn, fromNode: true };
+  return fencing && { url: '', secret: '', powerOn };
+}
+
+function overrideOf({ capacity }: Sled['spec']): SledSettings['override'] {
+  const { cpus, memory, pools, sharedStore } = capacity ?? {};
+  return {
+    ...(cpus !== undefined && { cpus }),
+    ...(memory !== undefined && { memoryMiB: parseMiB(memory) }),
+    ...(pools && { pools: pools.map(({ name, size }) => ({ name, sizeMiB: parseMiB(size) })) }),
+    ...(sharedStore !== undefined && { sharedStoreMiB: parseMiB(sharedStore) }),
   };
 }
 

@@ -15,6 +15,7 @@ import {
 } from '../conditions.js';
 import { drainCondition, type SledInstance } from './drain-status.js';
 import { fencing, RETURNING } from './fence.js';
+import { fencingReadiness } from './power.js';
 import { type SledRecord, UNCHECKED } from './sled.js';
 
 interface Occupants {
@@ -26,11 +27,13 @@ interface Occupants {
   readonly draining: readonly SledInstance[];
   /** Its shared store, if that has a limit. */
   readonly store?: StoreLoad;
+  /** Why its guard pod could not be created. */
+  readonly guardFailure?: string;
 }
 
 export function sledStatus(
   sled: SledRecord,
-  { instances, destroying, draining, store }: Occupants,
+  { instances, destroying, draining, store, guardFailure }: Occupants,
   generation: number,
   fleetVxlanPort: number,
 ): Untimed<SledStatus> {
@@ -48,6 +51,7 @@ export function sledStatus(
     tunnelAddress: sled.reported?.tunnelAddress,
     vxlanPort: sled.reported?.vxlanPort,
     cordoned: sled.settings.cordoned,
+    nodeDraining: sled.settings.nodeDraining,
     instances: sled.vmms.length,
     capacity: {
       cpus: sled.cpus,
@@ -70,8 +74,17 @@ export function sledStatus(
           ? drainCondition(draining, sled.vmms.length)
           : undefined,
       Fenced: fencing(sled),
+      FencingReady: sled.settings.policy === 'Expunged' ? undefined : fencingReadiness(sled),
+      Guarded: guardFailure === undefined ? undefined : describeGuardFailure(guardFailure),
     }),
   };
+}
+
+function describeGuardFailure(cause: string): ConditionState {
+  return conditionFalse(
+    SledReason.GuardFailed,
+    `kubectl drain would not wait for the guests, because their guard pod cannot be created: ${sentence(cause)} Drain the Sled with kubectl sledyard drain.`,
+  );
 }
 
 function reachability({ settings, problem }: SledRecord): ConditionState {
@@ -114,6 +127,11 @@ function readiness(
       `${reachable.message} The sled's instances are left as they are, and it takes no new ones. Check the agent and spec.address.`,
     );
   }
+  if (settings.nodeDraining)
+    return conditionTrue(
+      SledReason.Draining,
+      'kubectl drain has asked for the guests to leave, so the sled takes no instances. Uncordon the Node to end that.',
+    );
   if (settings.cordoned && settings.policy === 'InService')
     return conditionTrue(
       SledReason.Cordoned,

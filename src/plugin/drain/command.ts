@@ -65,7 +65,12 @@ async function cancel(session: Session, sled: Sled): Promise<Report> {
       ? `${name}: drain cancelled. It is InService, and migrated instances stay where they are.`
       : `${name}: it was ${sled.spec.policy}, not Draining. It is InService.`,
   );
-  return reportOf(name, REQUESTED);
+  const notes = sled.status.nodeDraining
+    ? [
+        `kubectl drain is draining its Node too. To end that, run kubectl uncordon ${sled.spec.nodeName ?? ''}.`,
+      ]
+    : [];
+  return { ...reportOf(name, REQUESTED), notes };
 }
 
 /**

@@ -109,6 +109,8 @@ function summaryOf(forecast: Forecast): string {
       return `is migrating to ${forecast.targetSled}`;
     case 'Stops':
       return 'is stopping';
+    case 'Restarts':
+      return `is shut down, and restarts when it can (${forecast.reason})`;
     case 'Stays':
       return `stays (${forecast.reason})`;
   }

@@ -12,6 +12,7 @@ import { answerTo, failure, type Outcome } from '../wait.js';
 const TRANSIENT_REASONS = new Set<string>([
   InstanceReason.Queued,
   InstanceReason.NotRunning,
+  InstanceReason.Restarting,
   InstanceReason.MigrationFailed,
   InstanceReason.SledUnreachable,
 ]);

@@ -3,7 +3,7 @@ import type { Instance } from '../../api/instance/instance.js';
 import { parsePlatform } from '../../api/platform.js';
 import type { Subnet } from '../../api/subnet/subnet.js';
 import { networkOf } from '../../ipam/layout.js';
-import { whyNotMigratable } from '../../lifecycle/instance/migration.js';
+import { restartsForDrain, whyNotMigratable } from '../../lifecycle/instance/migration.js';
 import type { InstanceRecord, VmmRecord } from '../../lifecycle/instance/record.js';
 import { sledRequestToMigrate } from '../../lifecycle/instance/vmm-config.js';
 import { assume } from '../../placement/check.js';
@@ -17,7 +17,8 @@ type Prediction =
   | { readonly outcome: 'Moves' | 'Moving'; readonly targetSled: string }
   /** The instance is stopping or has failed, so it needs no migration. */
   | { readonly outcome: 'Stops' }
-  | { readonly outcome: 'Stays'; readonly reason: string; readonly message: string };
+  /** `Restarts`: it cannot migrate, and has `onDrain: Restart`. */
+  | { readonly outcome: 'Stays' | 'Restarts'; readonly reason: string; readonly message: string };
 
 export type Forecast = Prediction & { readonly namespace: string; readonly name: string };
 
@@ -63,12 +64,17 @@ function decide(drain: DrainState, instance: Instance): Prediction {
   const record = recordOf(snapshot, instance, instance, []);
   const vmm = vmmOf(drain, instance, record);
   const blocker = whyNotMigratable(vmm);
-  if (blocker) return { outcome: 'Stays', reason: blocker.reason, message: blocker.message };
+  const blocked = ({ reason, message }: { reason: string; message: string }): Prediction => ({
+    outcome: restartsForDrain(instance.spec, { vmm }, reason) ? 'Restarts' : 'Stays',
+    reason,
+    message,
+  });
+  if (blocker) return blocked(blocker);
   const request = sledRequestToMigrate(instance.spec, record, vmm);
   const choice = choose(snapshot, request, strategy);
   return choice.kind === 'chosen'
     ? { outcome: 'Moves', targetSled: assume(snapshot, request, choice).name }
-    : { outcome: 'Stays', reason: choice.reason, message: choice.message };
+    : blocked(choice);
 }
 
 /** The record of the instance's VMM, as far as the Instance object shows it. */

@@ -1,17 +1,16 @@
 // `kubectl sledyard start`, `stop` and `restart`.
-import type { Instance } from '../../api/instance/instance.js';
+import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { KINDS } from '../../api/kinds.js';
-import { ApiError, hasStatus } from '../../kube/client/errors.js';
 import { nameSelector, Resource } from '../../kube/client/resource.js';
 import { keyBy, unique } from '../../util/collections.js';
 import { UserError } from '../../util/errors.js';
-import { backoffMs, sleep } from '../../util/time.js';
-import { explainApiError, list } from '../failures.js';
+import { bareName, editSpec } from '../edit.js';
+import { list } from '../failures.js';
 import { keyOf } from '../objects.js';
 import type { Report, Session } from '../session.js';
 import { failure, type Outcome, REQUESTED, type WaitFlags } from '../wait.js';
 import { type PowerRequest, follow } from './follow.js';
-import { type Action, editFor, GONE, refusalOf } from './rules.js';
+import { type Action, editFor, refusalOf } from './rules.js';
 
 export interface PowerFlags extends WaitFlags {
   readonly selector?: string;
@@ -19,19 +18,13 @@ export interface PowerFlags extends WaitFlags {
   readonly allNamespaces?: boolean;
 }
 
-const ATTEMPTS = 20;
-const BACKOFF = { firstMs: 10, maxMs: 500 };
-
-/** What `kubectl get -o name` and its like put before a name. */
-const KIND_PREFIX = /^(inst|instances?)(\.sledyard\.io)?\//i;
-
 export async function power(
   { client, namespace: home, progress }: Session,
   action: Action,
   args: readonly string[],
   flags: PowerFlags,
 ): Promise<Report> {
-  const names = unique(args.map((name) => name.replace(KIND_PREFIX, '')));
+  const names = unique(args.map(bareName));
   checkChoice(names, flags);
   const namespace = flags.allNamespaces ? undefined : home;
   const fieldSelector = names.length === 1 ? names.map(nameSelector).join() : undefined;
@@ -84,26 +77,15 @@ export async function patchSpec(
   seen: Instance,
   crdIsOld = false,
 ): Promise<Instance | Outcome> {
-  let current: Instance | undefined = seen;
-  for (let attempt = 1; current?.metadata.uid === seen.metadata.uid; attempt++) {
-    const refusal = refusalOf(action, current);
-    if (refusal) return refusal;
-    try {
-      // The edit is computed from the version that was read, and `patch` applies only to that one.
-      const spec = editFor(action, current, crdIsOld);
-      const patched = instances.kind.schema.parse(await instances.patch(current, { spec }));
-      // The API server drops a field that its CRD lacks.
-      const wasDropped = spec.restartedAt !== undefined && patched.spec.restartedAt === undefined;
-      return wasDropped ? await patchSpec(instances, action, patched, true) : patched;
-    } catch (error) {
-      if (!(error instanceof ApiError)) throw error;
-      if (!hasStatus(error, 404, 409) || attempt === ATTEMPTS)
-        return failure('Refused', explainApiError(error));
-    }
-    await sleep(backoffMs(BACKOFF, attempt));
-    current = (await instances.readLive(seen.metadata)).object;
-  }
-  return GONE;
+  let spec: Partial<InstanceSpec> = {};
+  const patched = await editSpec(instances, seen, (current) => {
+    spec = editFor(action, current, crdIsOld);
+    return refusalOf(action, current) ?? { spec };
+  });
+  if ('ok' in patched) return patched;
+  // The API server drops a field that its CRD lacks.
+  const wasDropped = spec.restartedAt !== undefined && patched.spec.restartedAt === undefined;
+  return wasDropped ? patchSpec(instances, action, patched, true) : patched;
 }
 
 function checkChoice(names: readonly string[], { selector, all, allNamespaces }: PowerFlags): void {

@@ -2,8 +2,9 @@
 import type { Instance } from '../../api/instance/instance.js';
 import { conditionOf } from '../../api/schema/conditions.js';
 import { keyBy } from '../../util/collections.js';
+import { GONE } from '../edit.js';
 import { answerTo, failure, keepWatching, NO_ANSWER, type Outcome, type Watch } from '../wait.js';
-import { type Action, GONE, outcomeOf } from './rules.js';
+import { type Action, outcomeOf } from './rules.js';
 
 export interface PowerRequest {
   readonly title: string;

@@ -2,13 +2,12 @@
 import type { Instance, InstanceSpec } from '../../api/instance/instance.js';
 import { InstanceReason } from '../../api/instance/reasons.js';
 import { CommonReason, conditionOf } from '../../api/schema/conditions.js';
+import { DELETING } from '../edit.js';
 import { awaitsRestart, isRunning } from '../objects.js';
 import { answerTo, failure, type Outcome } from '../wait.js';
 
 export type Action = 'start' | 'stop' | 'restart';
 
-export const GONE = failure('NotFound', 'It was deleted.');
-const DELETING = failure(InstanceReason.Deleting, 'It is being deleted.');
 const RETRIED = new Set<string>([CommonReason.DatabaseUnavailable, CommonReason.ReconcileFailed]);
 
 export function refusalOf(action: Action, { metadata, spec }: Instance): Outcome | undefined {

@@ -279,6 +279,18 @@ export const MIGRATIONS: readonly Statement[] = [
 
   // See `HostRestarts`.
   sql`ALTER TABLE instances ADD COLUMN IF NOT EXISTS host_restarts JSONB`,
+
+  // `SledRecord` explains these.
+  sql`ALTER TABLE sleds
+    ADD COLUMN IF NOT EXISTS node_draining BOOL,
+    ADD COLUMN IF NOT EXISTS bmc_settings JSONB,
+    ADD COLUMN IF NOT EXISTS bmc JSONB,
+    ADD COLUMN IF NOT EXISTS outage JSONB`,
+  // The last request to power off each sled's host. It counts against the limit even if the Sled goes.
+  sql`CREATE TABLE IF NOT EXISTS power_offs (
+    sled_name TEXT PRIMARY KEY,
+    requested_at TIMESTAMPTZ NOT NULL
+  )`,
 ];
 
 /**
@@ -287,4 +299,4 @@ export const MIGRATIONS: readonly Statement[] = [
  */
 export const DROP_ALL = sql`
   DROP TABLE IF EXISTS holds, group_members, affinity_groups, interfaces, free_ranges, subnets, disks,
-    write_offs, vmms, deletion_mark, instances, pools, sleds, quotas, fleet, schema_state`;
+    write_offs, vmms, deletion_mark, instances, pools, sleds, power_offs, quotas, fleet, schema_state`;

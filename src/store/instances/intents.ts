@@ -4,7 +4,7 @@ import { LATEST_HARDWARE_VERSION } from '../../api/hardware.js';
 import type { Instance } from '../../api/instance/instance.js';
 import type { InstanceRecord } from '../../lifecycle/instance/record.js';
 import { keyBy } from '../../util/collections.js';
-import { type Session, sql } from '../db/sql.js';
+import { type Session, sql, type Written } from '../db/sql.js';
 import { renewHolds } from '../scheduling/holds.js';
 import { stillCurrent, VersionRow } from './records.js';
 
@@ -138,6 +138,18 @@ export async function joinGroups(tx: Session, instances: readonly Instance[]): P
       ${members.map(({ namespace }) => namespace)}::TEXT[],
       ${members.map(({ group }) => group)}::TEXT[]
     ) AS w (id, namespace, group_name)`);
+}
+
+/** As if their users had asked for a restart. For guests that a drain shuts down. */
+export async function requestRestarts(
+  tx: Session,
+  requests: readonly { readonly record: InstanceRecord }[],
+): Promise<Written[]> {
+  const current = await stillCurrent(tx, requests);
+  await tx.run(sql`
+    UPDATE instances SET start_requested = true, version = version + 1
+    WHERE id = ANY (${current.map(({ record }) => record.id)}::UUID[])`);
+  return requests.map((request) => (current.includes(request) ? 'written' : 'stale'));
 }
 
 /** After this the instances start no VMM and take no address, whatever an old cache says. */

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { OwnedRecord, storePart } from '../db/part.js';
 import { sql } from '../db/sql.js';
 import { allocateAddresses } from '../networks/addresses.js';
-import { recordDeletions, recordIntents, rewindIntent } from './intents.js';
+import { recordDeletions, recordIntents, requestRestarts, rewindIntent } from './intents.js';
 import { giveUpLocks, takeLocks } from './locks.js';
 import { readRecords, readVersions } from './records.js';
 import { removeInstances } from './removals.js';
@@ -16,6 +16,7 @@ export const instanceStore = storePart(({ read, write, writeAll, query, transact
     versions: query(readVersions),
     recordIntent: write(recordIntents, ({ instance }) => instance.metadata.namespace),
     recordDeletion: writeAll(recordDeletions),
+    requestRestart: write(requestRestarts),
     rewindIntent: transact(rewindIntent),
     allocateAddresses: write(allocateAddresses, ({ record }) => record.namespace),
     noteUserData: write(noteUserData),

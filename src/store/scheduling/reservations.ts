@@ -150,9 +150,9 @@ function decide(
   { request, choice, maxMigrations = Infinity }: ReservationRequest,
 ): ReservationOutcome {
   if (request.migration) {
-    const { from } = request.migration;
+    const { from, isRequested } = request.migration;
     // The instance's version does not cover its sled's policy, so check that the drain goes on.
-    if (snapshot.sleds.find(({ name }) => name === from)?.policy !== 'Draining')
+    if (!isRequested && snapshot.sleds.find(({ name }) => name === from)?.policy !== 'Draining')
       return { kind: 'stale' };
     if ((migrations.get(from) ?? 0) >= maxMigrations) return { kind: 'queued' };
   }

@@ -59,7 +59,8 @@ async function writeAnswer(tx: Session, record: SledRecord, answer: Answer): Pro
 
   await tx.run(sql`
     UPDATE sleds SET problem_kind = NULL, problem = NULL, agent_id = ${agentId}::TEXT,
-      driver = ${driver}::TEXT, capacity_reported = ${JSON.stringify(capacity)}::JSONB
+      driver = ${driver}::TEXT, capacity_reported = ${JSON.stringify(capacity)}::JSONB,
+      outage = NULL, bmc = CASE WHEN ${!isNewHost}::BOOL THEN bmc END
     WHERE id = ${record.id}::UUID`);
   if (!isDeepStrictEqual(capacity, record.reported)) {
     await writeCapacity(tx, record.id, effectiveCapacity(record.settings.override, capacity));

@@ -5,6 +5,13 @@ import { readAbandonedVmms } from '../vmms/abandoned.js';
 import { type ConfigRequest, draftConfigs, issueConfigs } from './desired-state.js';
 import { writeHealth } from './health.js';
 import {
+  claimPowerOff,
+  confirmPowerOff,
+  readSledsOfSystem,
+  writeBmc,
+  writeOutage,
+} from './power.js';
+import {
   findSledWithStore,
   listSleds,
   readInstancesOnSled,
@@ -33,6 +40,11 @@ export const sledStore = storePart(({ read, write, query, transact }) => {
     sharedStore: read(readSharedStores),
     write: transact(writeSled),
     writeHealth: transact(writeHealth),
+    writeBmc: transact(writeBmc),
+    ofSystem: query(readSledsOfSystem),
+    writeOutage: transact(writeOutage),
+    claimPowerOff: transact(claimPowerOff),
+    confirmPowerOff: transact(confirmPowerOff),
     remove: transact(removeSled),
     doctor: {
       ownedRecords: query((db) =>

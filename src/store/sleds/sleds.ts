@@ -37,8 +37,9 @@ export async function readSleds(
       'settings', jsonb_build_object(
         'objectUid', s.object_uid, 'address', s.address, 'labels', s.labels, 'policy', s.policy,
         'deleting', s.deleting, 'override', s.capacity_override,
-        'nodeUnread', s.node_unread, 'cordoned', s.cordoned, 'marks', s.marks),
-      'fenced', s.fenced, 'disprovedMarks', s.disproved_marks,
+        'nodeUnread', s.node_unread, 'cordoned', s.cordoned, 'marks', s.marks,
+        'nodeDraining', s.node_draining, 'bmc', s.bmc_settings),
+      'fenced', s.fenced, 'disprovedMarks', s.disproved_marks, 'bmc', s.bmc, 'outage', s.outage,
       'agentId', s.agent_id, 'driver', s.driver, 'reported', s.capacity_reported,
       'problem', CASE WHEN s.problem IS NOT NULL
         THEN jsonb_build_object('kind', s.problem_kind, 'message', s.problem) END,
@@ -143,18 +144,22 @@ export async function writeSled(
   await tx.run(sql`
     INSERT INTO sleds (id, name, version, problem_kind, problem,
       object_uid, address, labels, policy, deleting, capacity_override,
-      node_unread, cordoned, marks, disproved_marks)
+      node_unread, cordoned, marks, disproved_marks, node_draining, bmc_settings)
     VALUES (${id}::UUID, ${name}::TEXT, 1, ${UNCHECKED.kind}::TEXT, ${UNCHECKED.message}::TEXT,
       ${settings.objectUid}::UUID, ${settings.address}::TEXT, ${JSON.stringify(settings.labels)}::JSONB,
       ${wasExpunged ? 'Expunged' : settings.policy}::TEXT, ${settings.deleting}::BOOL,
       ${JSON.stringify(settings.override)}::JSONB,
       ${settings.nodeUnread}::BOOL, ${settings.cordoned}::BOOL,
-      ${JSON.stringify(settings.marks)}::JSONB, ${JSON.stringify(rejected)}::JSONB)
+      ${JSON.stringify(settings.marks)}::JSONB, ${JSON.stringify(rejected)}::JSONB,
+      ${settings.nodeDraining}::BOOL, ${JSON.stringify(settings.bmc)}::JSONB)
     ON CONFLICT (id) DO UPDATE SET version = sleds.version + 1, object_uid = excluded.object_uid,
       address = excluded.address, labels = excluded.labels, policy = excluded.policy,
       deleting = excluded.deleting, capacity_override = excluded.capacity_override,
       node_unread = excluded.node_unread, cordoned = excluded.cordoned,
-      marks = excluded.marks, disproved_marks = excluded.disproved_marks`);
+      marks = excluded.marks, disproved_marks = excluded.disproved_marks,
+      node_draining = excluded.node_draining, bmc_settings = excluded.bmc_settings,
+      bmc = CASE WHEN excluded.bmc_settings IS NOT NULL THEN sleds.bmc END,
+      outage = CASE WHEN excluded.bmc_settings IS NOT NULL THEN sleds.outage END`);
   if (!isDeepStrictEqual(settings.override, record?.settings.override)) {
     await writeCapacity(tx, id, effectiveCapacity(settings.override, record?.reported));
   }

@@ -1,6 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
+import { helm } from '../../chart/helm.js';
 import { ensureChart } from '../chart.js';
-import { cluster, eventually, kubectl, NODES, onNode } from '../cluster.js';
+import { cluster, eventually, guardsOn, kubectl, NODES, onNode } from '../cluster.js';
 import { administer } from '../database.js';
 import { asAdministrator, stepsIn } from '../manual.js';
 import { ensureInstances } from '../tenant.js';
@@ -15,6 +16,17 @@ const TRACES = `
   systemctl list-units --no-legend 'sledyard*' 'guest-shutdown-*'
   ls -d /var/lib/sledyard /sys/fs/cgroup/sledyard* /run/sledyard*
   true`;
+
+test('an uninstall leaves no guard pod, and an install takes the instances up again', async () => {
+  const { client } = await ensureInstances();
+  await eventually(async () => expect(await guardsOn(client.sled)).toHaveLength(1));
+  await helm(['uninstall', 'sledyard'], undefined, cluster.kubeconfig);
+  for (const node of NODES) await eventually(async () => expect(await guardsOn(node)).toEqual([]));
+
+  await ensureChart();
+  await eventually(async () => expect(await guardsOn(client.sled)).toHaveLength(1));
+  expect((await ensureInstances()).client.vmm).toBe(client.vmm);
+});
 
 test("the manual's steps for removal leave nothing in the cluster or on its Nodes", async () => {
   await ensureInstances();

@@ -150,6 +150,35 @@ spec:
                       enum:
                         - BestEffort
                         - Never
+                onDrain:
+                  default: Migrate
+                  description: What a drain of its sled does with a guest that cannot migrate. With Migrate the guest
+                    runs on, and holds up the drain. With Restart it is shut down, and starts
+                    wherever and whenever it can.
+                  type: string
+                  enum:
+                    - Migrate
+                    - Restart
+                migration:
+                  description: Asks for one live migration, as `kubectl sledyard migrate` does. Removing it cancels
+                    the migration.
+                  type: object
+                  properties:
+                    vmm:
+                      type: string
+                      maxLength: 36
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[0-9a-f-]{36}$')
+                          message: must be the id in the instance's status.vmm
+                      description: The status.vmm of the guest to migrate. The request has no effect on any other VMM, so
+                        it counts once.
+                    to:
+                      description: The sled to migrate to. Without it, or during a drain, placement chooses.
+                      type: string
+                      minLength: 1
+                      maxLength: 253
+                  required:
+                    - vmm
                 affinityGroups:
                   default: []
                   description: The AffinityGroups to join. Joining one does not migrate a running instance.
@@ -710,11 +739,11 @@ spec:
                     AddressesAllocated: every interface has its addresses. Reachable: its sled's
                     agent answers (absent while it is on no sled). Moving: the instance is migrating
                     to another sled; if False, the reason says why it is not (absent unless its sled
-                    is draining). RestartRequired: an edit waits for the next start (absent
-                    otherwise). SpecIgnored: part of the spec will not apply, even at the next
-                    start; the message says how to get it (absent otherwise). Stalled: the instance
-                    will make no progress until someone acts (absent otherwise, as while it waits
-                    for capacity)."
+                    is draining, or spec.migration asks). RestartRequired: an edit waits for the
+                    next start (absent otherwise). SpecIgnored: part of the spec will not apply,
+                    even at the next start; the message says how to get it (absent otherwise).
+                    Stalled: the instance will make no progress until someone acts (absent
+                    otherwise, as while it waits for capacity)."
                   maxItems: 16
                   type: array
                   items:

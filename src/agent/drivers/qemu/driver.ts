@@ -14,6 +14,7 @@ import { choosePlatform } from './platform.js';
 import { checkHost, findAccount } from './preflight.js';
 import type { Accelerator, QemuSettings } from './settings.js';
 import { ShutdownHandler } from './shutdown/handler.js';
+import { readSystemUuid } from './system-uuid.js';
 import { openStorage } from '../../storage/index.js';
 
 /** QEMU's own memory. Emulation adds a cache of translated code. */
@@ -54,11 +55,12 @@ export async function openQemuDriver(
   if (cgroup !== undefined) void maintainCpuWeight(cgroup, hypervisor.events, log, closing.signal);
 
   const compute = computeCapacity(settings, platform.accelerator);
+  const systemUuid = await readSystemUuid(settings.systemUuid);
   async function capacity(): Promise<Capacity> {
     const [ofStorage, ofNetwork] = await Promise.all([storage.capacity(), network.capacity()]);
     const problems = [...storage.problems(), ...(ofNetwork.problems ?? []), ...shutdown.problems()];
     return {
-      ...{ ...compute, accepts, ...ofStorage, ...ofNetwork },
+      ...{ ...compute, systemUuid, accepts, ...ofStorage, ...ofNetwork },
       maxHardwareVersion: LATEST_HARDWARE_VERSION,
       features: [...ALL_FEATURES],
       problems: problems.slice(0, MAX_HOST_PROBLEMS),

@@ -34,6 +34,8 @@ export interface QemuSettings extends Pick<
   readonly sendLimitMs?: number;
   /** A cgroup v2 directory for every QEMU. */
   readonly cgroup?: string;
+  /** `auto`, `none` or a UUID. */
+  readonly systemUuid?: string;
   readonly tunnelAddress?: string;
   /** Without this, the sled uses the fleet's port. */
   readonly vxlanPort?: number;

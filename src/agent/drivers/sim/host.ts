@@ -62,6 +62,7 @@ export class SimHost implements Hypervisor {
       ...CAPACITY,
       features: this.features,
       tunnelAddress: this.faults.current.tunnelAddress ?? undefined,
+      systemUuid: this.faults.current.systemUuid ?? undefined,
       sharedStoreMiB: this.faults.current.sharedStoreMiB ?? undefined,
       maxHardwareVersion: LATEST_HARDWARE_VERSION,
       accepts: { machines: [machine], cpuModels: [cpuModel] },

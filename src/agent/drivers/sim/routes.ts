@@ -63,9 +63,11 @@ export function addSimRoutes(
 
   app.post(`${SIM_PATH}/sleds/:sled/power-off`, (request) => {
     const sled = sledOf(request);
-    hostOf(sled).faults.set({ partition: 'drop' });
+    hostOf(sled).faults.set({ partition: 'drop', poweredOff: true });
     return reboot(sled);
   });
+
+  app.get(`${SIM_PATH}/sleds/:sled/faults`, (request) => hostOf(sledOf(request)).faults.current);
 
   app.patch(`${SIM_PATH}/sleds/:sled/faults`, (request) => {
     hostOf(sledOf(request)).faults.set(accept(Faults, request.body));

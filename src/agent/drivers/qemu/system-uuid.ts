@@ -1,0 +1,14 @@
+import { readFile } from 'node:fs/promises';
+import { z } from 'zod';
+
+const FIRMWARE_UUID_FILE = '/sys/class/dmi/id/product_uuid';
+
+/** The host's UUID as `--system-uuid` gives it. Firmware may have none, or a blank one. */
+export async function readSystemUuid(
+  choice = 'auto',
+  file = FIRMWARE_UUID_FILE,
+): Promise<string | undefined> {
+  const text = choice === 'auto' ? await readFile(file, 'utf8').catch(() => '') : choice;
+  const uuid = z.guid().safeParse(text.trim().toLowerCase()).data;
+  return /^([-0]*|[-f]*)$/.test(uuid ?? '') ? undefined : uuid;
+}
