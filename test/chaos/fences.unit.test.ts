@@ -1,6 +1,6 @@
 // The checker's rules for fences. Each breach stands beside the nearest story that is innocent.
 import { expect, test } from 'vitest';
-import { Story } from './story.js';
+import { FENCE_AFTER_MS, Story } from './story.js';
 
 const running = () => new Story().run('x', 'a');
 const fence = (story: Story) =>
@@ -48,4 +48,32 @@ test('a fence lifts only when what it wrote off has ended', () => {
   const lift = (story: Story) => story.editSled('a', { fenced: false });
   expect(lift(fenced().end('x-1', 'Stopped')).run('y', 'a').verdict()).toEqual([]);
   expect(lift(fenced()).end('x-1', 'Stopped').verdict()).toEqual(['fence']);
+});
+
+test("a BMC's Off fences a sled, unless that has answered since", () => {
+  const silent = () => running().editSled('a', { problem: 'silent' });
+  const reportOff = (story: Story) => {
+    story.log.offReadings.push({ sled: 'a', from: story.now(), until: Infinity });
+    return story;
+  };
+  expect(fence(reportOff(silent())).verdict()).toEqual([]);
+  expect(fence(silent()).verdict()).toEqual(['fence', 5]);
+  expect(fence(reportOff(silent()).editSled('a', { problem: null })).verdict()).toEqual([
+    'fence',
+    5,
+  ]);
+});
+
+test('a host is powered off only after a long silence, and within the limit', () => {
+  const verdict = (silentMs: number, ...sleds: string[]) => {
+    const story = new Story();
+    for (const sled of sleds) {
+      story.log.silences.push({ sled, from: 0, until: Infinity });
+      story.log.powerOffs.push({ sled, at: silentMs });
+    }
+    return story.run('x', 'a').verdict();
+  };
+  expect(verdict(FENCE_AFTER_MS, 'a', 'a')).toEqual([]);
+  expect(verdict(FENCE_AFTER_MS / 2, 'a')).toEqual(['fence']);
+  expect(verdict(FENCE_AFTER_MS, 'a', 'b')).toEqual(['fence']);
 });

@@ -1,6 +1,6 @@
 // After the faults: the fleet must settle, drain as far as it can, pass the doctor, serve waiters in
 // order, and leave nothing behind when emptied.
-import { mendImages, reboot } from './actions/hosts.js';
+import { heal, mendImages, reboot } from './actions/hosts.js';
 import type { Checker } from './checker/checker.js';
 import { breach } from './checker/evidence.js';
 import { conditionOf, type View } from './checker/view.js';
@@ -12,6 +12,7 @@ import { insist, type Stage } from './stage.js';
 export async function finale(stage: Stage, checker: Checker, say: (line: string) => void) {
   const { rig, log } = stage;
   for (const { proxy } of rig.operators) proxy.restore();
+  for (const sled of stage.sleds) await heal(stage, sled);
   await mendImages(stage);
   // Nobody else would stop a guest that was launched late there, and it may lock a Shared disk.
   for (const { sled } of log.expunges) if (!stage.sleds.includes(sled)) await reboot(stage, sled);

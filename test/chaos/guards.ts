@@ -199,6 +199,40 @@ export const GUARDS: Record<string, Guard> = {
       },
     ],
   },
+  'accepted-is-proof': {
+    protects: 'fence',
+    patches: [
+      {
+        file: 'controllers/fencing/outage.js',
+        from: "system.power === 'Off' && heard !== 'reply'",
+        to: 'true',
+      },
+    ],
+  },
+  'power-off-at-once': {
+    protects: 'fence',
+    patches: [
+      {
+        file: 'controllers/fencing/vigil.js',
+        from: 'since + settings.fencing.afterMs',
+        to: 'since',
+      },
+    ],
+  },
+  'power-offs-unlimited': {
+    protects: 'fence',
+    patches: [{ file: 'store/sleds/power.js', from: 'others >= limit', to: 'false' }],
+  },
+  'guards-let-go': {
+    protects: 'drain',
+    patches: [
+      {
+        file: 'lifecycle/sled/guard.js',
+        from: 'const isDrainOver = !isNeeded &&',
+        to: 'const isDrainOver =',
+      },
+    ],
+  },
   'fence-lifts-early': {
     protects: 'fence',
     patches: [{ file: 'store/sleds/health.js', from: 'const staysFenced =', to: '$& false &&' }],

@@ -12,6 +12,8 @@ const KINDS = {
   nodes: 'Node',
   namespaces: 'Namespace',
   secrets: 'Secret',
+  serviceaccounts: 'ServiceAccount',
+  pods: 'Pod',
 };
 export type Kind = keyof typeof KINDS;
 
@@ -25,7 +27,8 @@ export interface Reply {
 const API_VERSION = 'sledyard.io/v1alpha1';
 const TIMEOUT_MS = 15_000;
 
-const isCore = (kind: Kind) => ['nodes', 'namespaces', 'secrets'].includes(kind);
+const isCore = (kind: Kind) =>
+  ['nodes', 'namespaces', 'secrets', 'serviceaccounts', 'pods'].includes(kind);
 
 /** A namespaced object goes by its key, `namespace/name`, to which `/status` may be added. */
 function pathOf(kind: Kind, key: string): string {

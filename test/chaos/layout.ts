@@ -1,4 +1,5 @@
 // A fleet so small that CPUs, memory, pools, addresses and domains all run short.
+import { simFencing } from '../../src/dev/fencing.js';
 import { spoilImages } from './actions/hosts.js';
 import type { Kind } from './kube.js';
 import { insist, type Stage } from './stage.js';
@@ -51,7 +52,8 @@ export const GROUPS = {
 export async function createSled(stage: Stage, name: string, slot: number): Promise<void> {
   const { kube, agentAddress } = stage.rig;
   const nodeName = `node-${slot}-${stage.log.expunges.length}`;
-  const spec = { address: agentAddress, nodeName, capacity: FULL_CAPACITY };
+  const fencing = simFencing(stage.bmcOrigin, name);
+  const spec = { address: agentAddress, nodeName, capacity: FULL_CAPACITY, fencing };
   await insist(stage, () => kube.create('nodes', nodeName, {}), [409]);
   await insist(stage, () => kube.create('sleds', name, spec, { [ZONE]: ZONES[slot] }), [409]);
 }
@@ -59,6 +61,7 @@ export async function createSled(stage: Stage, name: string, slot: number): Prom
 export async function layOut(stage: Stage): Promise<void> {
   const create = (kind: Kind, name: string, spec: object) =>
     insist(stage, () => stage.rig.kube.create(kind, name, spec));
+  await create('serviceaccounts', 'default/default', {});
   await spoilImages(stage, stage.sleds);
   for (const [slot, name] of stage.sleds.entries()) await createSled(stage, name, slot);
   for (const tenant of TENANTS) {

@@ -94,7 +94,7 @@ export class Observer {
         .filter(({ spec }) => spec.policy !== 'Expunged')
         .map(({ metadata: { name } }) => agents.inventory({ name, address })),
     ).finally(() => agents.close());
-    return { objects, database, inventories };
+    return { objects, database, inventories, guards: await this.list('pods') };
   }
 
   close(): Promise<void> {

@@ -27,12 +27,15 @@ export type Rig = Awaited<ReturnType<typeof startRig>>;
 
 export const DRAIN_CONCURRENCY = 2;
 export const COOLDOWN_MS = 3000;
+/** Longer than most faults of sleds last. */
+export const FENCE_AFTER_MS = 5000;
 
 const TUNING = [
   `--drain-concurrency=${DRAIN_CONCURRENCY}`,
   '--watch-interval=1s',
   '--agent-timeout=1500ms',
   '--sweep-interval=3s',
+  `--fence-after=${FENCE_AFTER_MS}ms`,
   `--auto-restart-cooldown=${COOLDOWN_MS}ms`,
 ];
 
@@ -62,7 +65,8 @@ export async function startRig(supervisor: Supervisor, options: RigOptions) {
     durable: false,
   });
   let { apiServer } = plane;
-  await installCrds(createKubectl(binaries.kubectl, kubeconfig, signal));
+  const kubectl = createKubectl(binaries.kubectl, kubeconfig, signal);
+  await installCrds(kubectl);
   const kube = new Kube(kubeconfig);
   supervisor.defer(() => kube.close());
   const database = await startDatabase(join(dir, 'postgres'), logs);
@@ -82,7 +86,11 @@ export async function startRig(supervisor: Supervisor, options: RigOptions) {
     sim.sleds(),
   );
 
-  const connection = [`--kubeconfig=${kubeconfig}`, ...(await tlsArgs('operator'))];
+  const connection = [
+    `--kubeconfig=${kubeconfig}`,
+    '--namespace=default',
+    ...(await tlsArgs('operator')),
+  ];
   // Each has a proxy of its own, so that one can lose the database while the other works on.
   const startOperator = async (name: string, strategy: string) => {
     const proxy = await startDatabaseProxy(database.url);
@@ -109,6 +117,7 @@ export async function startRig(supervisor: Supervisor, options: RigOptions) {
 
   return {
     kube,
+    kubectl,
     sim,
     agent,
     agentAddress,

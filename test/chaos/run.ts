@@ -13,6 +13,7 @@ import { DRAINS, MOVE_FAULTS } from './actions/drains.js';
 import { FENCES } from './actions/fences.js';
 import { create, INSTANCE_WORK } from './actions/instances.js';
 import { OUTAGES, rationRestarts } from './actions/outages.js';
+import { POWER_FAULTS, startBmc } from './actions/power.js';
 import { SLED_FAULTS } from './actions/sleds.js';
 import { copyBuild } from './build.js';
 import { Checker } from './checker/checker.js';
@@ -22,7 +23,7 @@ import { breakGuard, type Guard } from './guards.js';
 import { CEILING, INSTANCE_KEYS, layOut, SLED_NAMES } from './layout.js';
 import { Observer } from './observer.js';
 import { Random } from './random.js';
-import { COOLDOWN_MS, DRAIN_CONCURRENCY, type Rig, startRig } from './rig.js';
+import { COOLDOWN_MS, DRAIN_CONCURRENCY, FENCE_AFTER_MS, type Rig, startRig } from './rig.js';
 import { settle } from './settle.js';
 import { type Deal, deal, type Stage } from './stage.js';
 import { type Summary, Tally } from './summary.js';
@@ -55,6 +56,8 @@ class Run {
     ceiling: CEILING,
     drainConcurrency: DRAIN_CONCURRENCY,
     cooldownMs: COOLDOWN_MS,
+    fenceAfterMs: FENCE_AFTER_MS,
+    maxPowerOffs: Math.floor(SLED_NAMES.length / 5),
   });
   private readonly tallies = {
     operations: new Tally(),
@@ -104,6 +107,7 @@ class Run {
       starts,
       moves,
       fences,
+      powerOffs: log.powerOffs.length,
       preparedRestarts: checker.holds.prepared.size,
       snapshots,
       reservations,
@@ -134,7 +138,18 @@ class Run {
 
     const sleds = [...SLED_NAMES];
     const curtain = this.curtain.signal;
-    const stage: Stage = { rig, log, observer, sleds, busy: new Set(), curtain, signal };
+    const bmc = await startBmc(rig, new Random(`bmc ${options.seed}`), () => stage);
+    supervisor.defer(bmc.close);
+    const stage: Stage = {
+      rig,
+      log,
+      observer,
+      bmcOrigin: bmc.origin,
+      sleds,
+      busy: new Set(),
+      curtain,
+      signal,
+    };
     await layOut(stage);
     options.say(`The fleet is up, with its logs in ${dir}`);
     await this.storm(stage);
@@ -171,6 +186,7 @@ class Run {
       play([...INSTANCE_WORK, ...ADMINISTRATION, ...DRAINS], WORK_EVERY_MS, operations),
       play([...rationRestarts(OUTAGES), ...SLED_FAULTS], FAULT_EVERY_MS, faults),
       play([...MOVE_FAULTS, ...FENCES], MOVE_FAULT_EVERY_MS, faults),
+      play(POWER_FAULTS, MOVE_FAULT_EVERY_MS, faults),
       this.keepTime(stage.signal),
     ]);
   }

@@ -12,6 +12,8 @@ export interface Stage {
   readonly rig: Rig;
   readonly log: RunLog;
   readonly observer: Observer;
+  /** The origin of the BMC that has every sled's system. */
+  readonly bmcOrigin: string;
   /** The name of the Sled in each slot of the fleet. */
   readonly sleds: string[];
   /** What actions hold with `alone`. */

@@ -20,6 +20,7 @@ export const SPEC: Spec = {
 };
 
 export const COOLDOWN_MS = 1000;
+export const FENCE_AFTER_MS = 5000;
 export const namespace = 'default';
 
 export const rulesOf = (breaches: Breach[]) => [...new Set(breaches.map(({ rule }) => rule))];
@@ -32,6 +33,8 @@ export class Story {
     ceiling: { cpus: 2, memoryMiB: 8192 },
     drainConcurrency: 1,
     cooldownMs: COOLDOWN_MS,
+    fenceAfterMs: FENCE_AFTER_MS,
+    maxPowerOffs: 1,
   });
   private readonly history: HistoryEntry[] = [];
   private readonly vmms: VmmRow[] = [];

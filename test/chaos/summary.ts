@@ -21,6 +21,7 @@ export interface Summary {
   readonly faultsInMigrations: Tally;
   readonly moves: Record<'done' | 'failed' | 'cancelled', number>;
   fences: number;
+  powerOffs: number;
   minutes: number;
   starts: number;
   preparedRestarts: number;
@@ -53,7 +54,7 @@ export function formatSummary(summary: Summary): string {
     `VMM starts: ${summary.starts}`,
     `Restarts prepared: ${summary.preparedRestarts}`,
     `Migrations: ${moves.done} done, ${moves.failed} failed, ${moves.cancelled} cancelled`,
-    `Fences: ${summary.fences}`,
+    `Fences: ${summary.fences}, with ${summary.powerOffs} requests to power a host off`,
     `Snapshots judged: ${summary.snapshots}, showing ${summary.reservations} reservations`,
     `Breaches: ${breaches.length}`,
     ...breaches.slice(0, MAX_BREACHES_SHOWN).map((one) => `  ${nameOf(one.rule)}: ${one.message}`),

@@ -4,6 +4,7 @@ import { FLEETING_SUBNETS, FULL_CAPACITY, GROUPS, TENANTS, ZONE, ZONES } from '.
 import type { Random } from '../random.js';
 import { type Action, alone, insist, linger, type Turn } from '../stage.js';
 import { findHost, untilRecorded } from './hosts.js';
+import { cordon } from './nodes.js';
 
 /** Edits an object, and after a while undoes that. A Sled may have been expunged meanwhile. */
 function forAWhile(turn: Turn, kind: Kind, name: string, change: object, undo: object) {
@@ -93,14 +94,12 @@ export const ADMINISTRATION: Action[] = [
     async play(turn) {
       const host = await findHost(turn, turn.random.pick(turn.sleds));
       if (!host) return;
-      const cordon = (unschedulable: boolean) =>
-        insist(turn, () => turn.rig.kube.patch('nodes', host.node, { spec: { unschedulable } }));
       await alone(turn, host.node, async () => {
-        await cordon(true);
+        await cordon(turn, host, true);
         await untilRecorded(turn, host, 'is cordoned', ({ cordoned }) => cordoned);
         turn.did(host.sled);
         await linger(turn, 500, 2000);
-        await cordon(false);
+        await cordon(turn, host, false);
       });
     },
   },

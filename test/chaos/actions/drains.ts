@@ -9,6 +9,7 @@ import { byId, type SledRow, type VmmRow } from '../checker/snapshot.js';
 import { type Action, alone, countBusy, insist, linger, type Turn } from '../stage.js';
 import { markHost } from './fences.js';
 import { afflict, heal, reboot } from './hosts.js';
+import { cancelNodeDrain, whileNodeDrains } from './nodes.js';
 import { OUTAGES } from './outages.js';
 import { trap } from './sleds.js';
 
@@ -46,8 +47,15 @@ function setPolicy(turn: Turn, sled: string, policy: string) {
   return insist(turn, () => turn.rig.kube.patch('sleds', sled, { spec: { policy } }), [404, 422]);
 }
 
+/** Ends a drain of either kind. */
+async function reopen(turn: Turn, sled: string): Promise<void> {
+  await setPolicy(turn, sled, 'InService');
+  await cancelNodeDrain(sled);
+}
+
 function whileDraining(turn: Turn, sled: string, during: () => Promise<void>): Promise<void> {
   const drain = async () => {
+    if (turn.random.chance(0.4)) return whileNodeDrains(turn, sled, during);
     await setPolicy(turn, sled, 'Draining');
     await during();
     await setPolicy(turn, sled, 'InService');
@@ -79,7 +87,7 @@ function outage(name: string): Mishap {
 }
 
 const cancel: Mishap = async (turn, { source }) => {
-  await setPolicy(turn, source, 'InService');
+  await reopen(turn, source);
   turn.did(source, 'cancelled drain');
 };
 

@@ -65,7 +65,7 @@ export function markHost(turn: Turn, sled: string, name: keyof typeof FATES): Pr
 /** Guests that were abandoned may be slow to stop, and the fence must outlast them. */
 async function bringBack(turn: Turn, sled: string): Promise<void> {
   if (turn.random.chance(0.6)) {
-    await afflict(turn, sled, { partition: null, holdStops: true });
+    await afflict(turn, sled, { partition: null, poweredOff: false, holdStops: true });
     await linger(turn, 1000, 2500);
   }
   await heal(turn, sled);

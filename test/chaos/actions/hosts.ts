@@ -38,11 +38,16 @@ export async function strike(
 export const reboot = (stage: Stage, sled: string) =>
   strike(stage, { reason: 'Rebooted', sled }, () => stage.rig.sim.reboot(sled));
 
-export const powerOff = (stage: Stage, sled: string) =>
-  strike(stage, { reason: 'Rebooted', sled }, () => stage.rig.sim.powerOff(sled));
+export function powerOff(stage: Stage, sled: string) {
+  stage.log.silences.push({ sled, from: Date.now(), until: Infinity });
+  return strike(stage, { reason: 'Rebooted', sled }, () => stage.rig.sim.powerOff(sled));
+}
 
-export const afflict = ({ rig }: Stage, sled: string, faults: Faults) =>
-  succeeds(rig.sim.setFaults(sled, faults));
+export function afflict({ rig, log }: Stage, sled: string, faults: Faults) {
+  if (faults.partition ?? faults.loseReplies ?? faults.delayMs)
+    log.silences.push({ sled, from: Date.now(), until: Infinity });
+  return succeeds(rig.sim.setFaults(sled, faults));
+}
 
 /** Has `act` do what may end the faults of images on `sleds`, and then sets those faults anew. */
 export async function spoilImages(
@@ -60,6 +65,7 @@ export async function spoilImages(
 /** It leaves out `images`, whose faults last for the whole storm. */
 const NO_FAULTS: Faults = {
   partition: null,
+  poweredOff: false,
   delayMs: 0,
   loseReplies: false,
   status: null,
@@ -75,8 +81,11 @@ const NO_FAULTS: Faults = {
   cpuModel: null,
 };
 
-export const heal = (stage: Stage, sled: string) =>
-  until(`${sled} is healed`, stage.signal, () => afflict(stage, sled, NO_FAULTS));
+export async function heal(stage: Stage, sled: string): Promise<void> {
+  const open = stage.log.silences.filter((span) => span.sled === sled && span.until === Infinity);
+  await until(`${sled} is healed`, stage.signal, () => afflict(stage, sled, NO_FAULTS));
+  for (const span of open) span.until = Date.now();
+}
 
 /** A launch that waits for a slow image then goes on. */
 export async function mendImages(stage: Stage): Promise<void> {

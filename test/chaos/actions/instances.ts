@@ -196,7 +196,19 @@ async function restore(turn: Turn, { metadata, spec, status }: any): Promise<voi
   if (outcome === 'done') turn.did(key, 'copy a status');
 }
 
+async function requestMigration(turn: Turn, object: any): Promise<void> {
+  const { random, sleds } = turn;
+  const { vmm } = object.status;
+  const key = keyOf(object.metadata);
+  const migration = { vmm, ...(random.chance(0.4) && { to: random.pick(sleds) }) };
+  if (!vmm || !(await amend(turn, object, { migration }))) return;
+  turn.did(key);
+  await linger(turn, 0, 1000);
+  if (random.chance(0.7)) await amendAgain(turn, key, () => ({ migration: undefined }));
+}
+
 export const INSTANCE_WORK: Action[] = [
+  onInstance('request a migration', 3, requestMigration, runningInstance),
   ...Object.entries(EDITS).map(([name, change]) =>
     edit(`edit ${name}`, 5, (random, spec) => ({
       ...change(random, spec),

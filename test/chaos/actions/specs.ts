@@ -59,6 +59,7 @@ const rules: Edit = (random) => ({
     ? { matchLabels: { [ZONE]: random.pick(['z1', 'z2']) } }
     : undefined,
   autoRestart: { policy: random.chance(0.1) ? 'Never' : 'BestEffort' },
+  onDrain: random.chance(0.1) ? 'Restart' : 'Migrate',
   priority: random.chance(0.4) ? random.pick([10, 100, 500]) : undefined,
   cloudInit: random.chance(0.2) ? { secretRef: SECRET } : undefined,
 });

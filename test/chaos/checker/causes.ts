@@ -27,7 +27,10 @@ export function* judgeStarts(lives: readonly Life[], log: RunLog): Iterable<Brea
     for (const later of lives) {
       if (later.instance.id !== life.instance.id || !follows(later, life)) continue;
       const asks = log.asksOf(life.instance, life.served + 1, later.reservedBy);
-      if (!asks.some(({ starts }) => starts))
+      if (
+        !asks.some(({ starts }) => starts) &&
+        !log.mayRestartForDrain(life.instance, later.reservedBy)
+      )
         yield breach(7, `${describe(later)} was started unasked, after its guest had shut down`);
     }
   }
@@ -95,6 +98,7 @@ function hasCause(
   return (
     life.writtenOffAt <= time ||
     log.isDeleted(instance.id, time) ||
+    log.mayRestartForDrain(instance, time) ||
     log
       .asksOf(instance, served, time)
       .some(

@@ -15,10 +15,12 @@ import {
   judgeWriters,
 } from './execution.js';
 import { judgeFences } from './fences.js';
+import { judgeGuardPods, judgeNodeDrains } from './guard-pods.js';
 import { Holds, judgeHolds } from './holds.js';
 import { judgeLeaks } from './leaks.js';
 import { judgeMigrations } from './migrations.js';
 import { judgePlacements } from './placement.js';
+import { judgePowerOffs, retireOffReadings } from './power.js';
 import { judgeQuotas } from './quotas.js';
 import { judgeKeptAddresses, judgeKeptRoom, judgeRestartStops } from './restarts.js';
 import { byId, NO_ROWS, type Snapshot } from './snapshot.js';
@@ -30,6 +32,9 @@ export interface Settings {
   readonly ceiling: Ceiling;
   readonly drainConcurrency: number;
   readonly cooldownMs: number;
+  readonly fenceAfterMs: number;
+  /** How many hosts may be powered off in ten minutes. */
+  readonly maxPowerOffs: number;
 }
 
 export class Checker {
@@ -78,7 +83,9 @@ export class Checker {
       ...judgeAddresses(now),
       ...judgePlacements(before, now, this.log),
       ...judgeCounters(now),
-      ...judgeMigrations(before, now, this.settings.drainConcurrency),
+      ...judgeMigrations(before, now, this.settings.drainConcurrency, this.log),
+      ...judgeNodeDrains(before, now, this.log),
+      ...judgePowerOffs(this.log, this.settings.fenceAfterMs, this.settings.maxPowerOffs),
       ...judgeFences(before, now, this.log),
       ...this.holds.add(before, now),
       ...judgeHolds(now, this.log),
@@ -86,6 +93,7 @@ export class Checker {
       ...judgeQuotas(before, now, this.log),
       ...revived.map(({ id }) => breach(5, `the reservation of VMM ${id} came back`)),
     ]);
+    retireOffReadings(now, this.log);
     this.timeline.add(now);
     this.disks.add(before, now);
   }
@@ -114,6 +122,10 @@ export class Checker {
   /** What keeps the fleet from counting as settled. It is a breach only if it lasts. */
   unsettled(view: View): Breach[] {
     const lives = [...this.timeline.lives().values()];
-    return [...judgeLeaks(view, lives, this.disks, this.log), ...judgeConvergence(view, lives)];
+    return [
+      ...judgeLeaks(view, lives, this.disks, this.log),
+      ...judgeConvergence(view, lives),
+      ...judgeGuardPods(view),
+    ];
   }
 }

@@ -7,7 +7,7 @@ import { judgeDrained, judgeStay, NOWHERE } from './drains.js';
 import { type Breach, breach, keyOf, mib, type Spec } from './evidence.js';
 import { addressesFit, attachedTo, sledsThatFit, startBlockers } from './fit.js';
 import { usageOf } from './quotas.js';
-import { byId, FAMILIES, type Tables, type VmmRow } from './snapshot.js';
+import { byId, FAMILIES, type HoldRow, type Tables, type VmmRow } from './snapshot.js';
 import { executedUntil, type Life } from './timeline.js';
 import { conditionOf, type View, VIEWED_KINDS, whoIs } from './view.js';
 
@@ -53,7 +53,10 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
 
   if (metadata.deletionTimestamp) yield 'is still being deleted';
   yield* expectSame('recorded generation', record?.generation, metadata.generation);
-  if (own(database.holds).length > 0) yield 'still has a hold';
+  const awaitsEndOfDrain = ({ sled_id }: HoldRow) =>
+    byId(database.sleds, sled_id)?.policy === 'Draining' &&
+    own(database.disks).some((disk) => disk.sled_id === sled_id);
+  if (!own(database.holds).every(awaitsEndOfDrain)) yield 'still has a hold';
   yield* expectSame('status.uid', status.uid, metadata.uid);
   yield* expectSame('recordVersion', status.recordVersion, record?.version);
   yield* expectSame('status.vmm', status.vmm, vmm?.id);
@@ -69,6 +72,7 @@ function* judgeInstance(object: any, view: View, lives: readonly Life[]): Compla
       .map((disk: any) => [disk.name, disk.pool ?? disk.sharedStore, mib(disk.size)].join())
       .sort(),
     own(database.disks)
+      .filter(({ held }) => !held)
       .map((disk) => [disk.name, disk.pool, disk.size_mib].join())
       .sort(),
   );
@@ -220,6 +224,11 @@ function* judgeSled(object: any, { database }: View): Complaints {
   // The run takes every fence request and cordon away in the end.
   if (row?.fenced || conditionOf(object, 'Fenced')) yield 'is still fenced or marked';
   if (row?.cordoned || status.cordoned) yield 'is still cordoned';
+  yield* expectSame(
+    'FencingReady',
+    conditionOf(object, 'FencingReady')?.status,
+    spec.fencing && 'True',
+  );
   yield* judgeDrained(object, database);
 }
 

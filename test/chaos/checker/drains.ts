@@ -21,13 +21,19 @@ export function* judgeStay(instance: any, database: Tables): Iterable<string> {
   const [vmm] = own;
   const moving = conditionOf(instance, 'Moving');
   const said = moving ? `Moving=${moving.status} (${moving.reason})` : 'no Moving condition';
-  if (!vmm || byId(database.sleds, vmm.sled_id)?.policy !== 'Draining') {
-    if (moving) yield `has ${said}, but is on no draining sled`;
+  const { migration, onDrain } = instance.spec;
+  const isDraining = vmm && byId(database.sleds, vmm.sled_id)?.policy === 'Draining';
+  if (!vmm || (!isDraining && migration?.vmm !== vmm.id)) {
+    if (moving) yield `has ${said}, but is on no draining sled, and has no request`;
     return;
   }
   // One that waits for its Secret has no guest to move.
   if (vmm.state === 'reserved') return;
-  const [refuge] = hasLocalDisks(vmm) ? [] : sledsToMoveTo(database, vmm, instance.spec);
+  if (isDraining && onDrain === 'Restart') yield 'holds up a drain, though it may be restarted';
+  const to = isDraining ? undefined : migration.to;
+  const [refuge] = (hasLocalDisks(vmm) ? [] : sledsToMoveTo(database, vmm, instance.spec)).filter(
+    ({ id, name }) => id !== vmm.sled_id && (to ?? name) === name,
+  );
   const truths = hasLocalDisks(vmm) ? ['LocalDisks'] : NOWHERE;
   if (refuge) yield `has ${said}, but could move to ${refuge.name}`;
   else if (moving?.status !== 'False' || !truths.includes(moving.reason))

@@ -42,6 +42,8 @@ export interface Spec {
   restartedAt?: string;
   priority?: number;
   autoRestart: { policy: 'BestEffort' | 'Never' };
+  onDrain?: 'Migrate' | 'Restart';
+  migration?: { vmm: string; to?: string };
   affinityGroups: string[];
   sledSelector?: { matchLabels: Record<string, string> };
   networkInterfaces: { subnet: string; ipv4?: string; ipv6?: string }[];
@@ -101,11 +103,31 @@ export class RunLog {
   readonly blows: Blow[] = [];
   readonly expunges: Expunge[] = [];
   readonly marks: Mark[] = [];
+  /** Spans in which a sled's agent may have seemed silent. */
+  readonly silences: Mark[] = [];
+  /** Each request to a BMC to power a host off. */
+  readonly powerOffs: { sled: string; at: number }[] = [];
+  /** Each time that a BMC reported a host off. Like a mark it may fence the sled, until that answers. */
+  readonly offReadings: Mark[] = [];
+  /** Guard pods that were evicted on a cordoned Node at `from`, and were seen to be gone `at`. */
+  readonly nodeDrains: { sled: string; uid: string; from: number; at: number }[] = [];
   /** Spans in which some sled may have fetched any image, as after a restart of the agent. */
   readonly imageLapses: { readonly from: number; until: number }[] = [];
 
   isDeleted(uid: string, time: number): boolean {
     return this.deletions.some((one) => one.uid === uid && one.at <= time);
+  }
+
+  /** A drain may have asked for a restart by then, which outlasts the drain and the spec that allowed it. */
+  mayRestartForDrain(who: Who, time: number): boolean {
+    return this.asksOf(who, 1, time).some(({ spec }) => spec.onDrain === 'Restart');
+  }
+
+  /** Whether a person or a BMC has said that the host is off, to any effect between the two times. */
+  isDeclaredOff(name: string, after: number, before: number): boolean {
+    return [...this.marks, ...this.offReadings].some(
+      ({ sled, from, until }) => sled === name && from <= before && after < until,
+    );
   }
 
   /** There are several if the reply to an edit was lost. */

@@ -1,12 +1,9 @@
-// Only a person's word abandons a VMM: an expunge, or a fence request that no answer has rejected.
+// A VMM is abandoned only by an expunge, or by a fence request or a BMC's `Off` with no answer since.
 import { type Breach, breach, type RunLog } from './evidence.js';
 import { byId, type Snapshot } from './snapshot.js';
 
 export function* judgeFences(before: Snapshot, now: Snapshot, log: RunLog): Iterable<Breach> {
-  const wasMarked = (name: string) =>
-    log.marks.some(
-      ({ sled, from, until }) => sled === name && from <= now.to && before.from < until,
-    );
+  const wasMarked = (name: string) => log.isDeclaredOff(name, before.from, now.to);
   const wasExpunged = (name: string) =>
     log.expunges.some(
       ({ sled, at, replacedAt = Infinity }) =>

@@ -46,7 +46,15 @@ export class Holds {
 
 /** An edit that leaves this as it is must leave the hold too. */
 function needsOf({ spec }: Ask) {
-  return { ...spec, restartGeneration: 0, restartedAt: '', priority: 0, autoRestart: {} };
+  return {
+    ...spec,
+    restartGeneration: 0,
+    restartedAt: '',
+    priority: 0,
+    autoRestart: {},
+    onDrain: '',
+    migration: {},
+  };
 }
 
 export function* judgeHolds(now: Tables, log: RunLog): Iterable<Breach> {

@@ -1,6 +1,6 @@
 // What a target's reservation must obey, beyond the rules for any reservation.
 import { isSteady } from './capacity.js';
-import { type Breach, breach } from './evidence.js';
+import { type Breach, breach, type RunLog } from './evidence.js';
 import { byId, type SledRow, type Tables, type VmmRow } from './snapshot.js';
 
 export function canRun({ capacity_reported }: SledRow, { details }: VmmRow): boolean {
@@ -18,6 +18,7 @@ export function* judgeMigrations(
   before: Tables,
   now: Tables,
   maxMigrations: number,
+  log: RunLog,
 ): Iterable<Breach> {
   const receivers = now.vmms.filter(({ role }) => role === 'incoming');
   for (const { name } of now.sleds) {
@@ -29,16 +30,22 @@ export function* judgeMigrations(
     const sender = now.vmms.find(
       ({ instance_id, role }) => instance_id === receiver.instance_id && role === 'active',
     );
-    const fault = sender ? faultOf(before, now, sender, receiver) : 'with no sender';
+    const fault = sender ? faultOf(before, now, sender, receiver, log) : 'with no sender';
     const { name } = receiver.config.instance;
     if (fault) yield breach('drain', `${name} (VMM ${receiver.id}) is being moved ${fault}`);
   }
 }
 
-function faultOf(before: Tables, now: Tables, sender: VmmRow, receiver: VmmRow) {
+function faultOf(before: Tables, now: Tables, sender: VmmRow, receiver: VmmRow, log: RunLog) {
   const source = byId(now.sleds, sender.sled_id)!;
-  if (isSteady(before, now, source.id) && source.policy !== 'Draining')
-    return `from ${source.name}, which is not draining`;
+  const { name } = byId(now.sleds, receiver.sled_id)!;
+  const isRequested = log
+    .asksOf(sender.config.instance, 1, Infinity)
+    .some(
+      ({ spec: { migration } }) => migration?.vmm === sender.id && (migration.to ?? name) === name,
+    );
+  if (isSteady(before, now, source.id) && source.policy !== 'Draining' && !isRequested)
+    return `from ${source.name}, which is not draining, unasked`;
   if (hasLocalDisks(sender)) return 'away from its Local disks';
   // What a sled accepts changes with no new version.
   const target = [before, now].map(({ sleds }) => byId(sleds, receiver.sled_id));

@@ -36,6 +36,7 @@ export function* judgeRestartStops(
     // A stop that nobody asked for is a breach of invariant 8.
     const isAsked = asks.some(({ starts, generation }) => starts && generation > 1);
     if (!isAsked || isGivenUp(life, ended.time, log)) continue;
+    if (log.mayRestartForDrain(instance, ended.time)) continue;
 
     const held = asks.filter((ask) =>
       preparations.some((hold) => hold.instance_id === instance.id && isFor(hold, ask, ended.time)),

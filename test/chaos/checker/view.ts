@@ -14,6 +14,8 @@ export const VIEWED_KINDS = [
 export interface View {
   readonly objects: Record<(typeof VIEWED_KINDS)[number], any[]>;
   readonly database: Snapshot;
+  /** The guard pods, in a fleet whose Sleds have Nodes. */
+  readonly guards?: any[];
   /** Of each sled that is not expunged. */
   readonly inventories: readonly Pick<SledInventory, 'sled' | 'vmms' | 'disks'>[];
 }
