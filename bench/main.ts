@@ -18,6 +18,7 @@ import { describeHardware } from './report/hardware.js';
 import { figuresTable, resultsTable } from './report/table.js';
 import { linesFor } from './report/targets.js';
 import { BURST_ROWS, type Results, type Row, ROWS, type Run, sizesAt } from './run.js';
+import { measureFailover } from './fleet/failover.js';
 import { measureDrains } from './sharing/drain.js';
 import { measureReboot } from './sharing/reboot.js';
 import { measureTenants } from './sharing/tenants.js';
@@ -34,6 +35,7 @@ const STAGES: readonly (readonly [readonly Row[], (run: Run) => Promise<void>])[
   [['tenants'], measureTenants],
   [['drain'], measureDrains],
   [['reboot'], measureReboot],
+  [['failover'], measureFailover],
 ];
 
 const print = console.log;

@@ -17,6 +17,7 @@ export const ROWS = [
   'tenants',
   'drain',
   'reboot',
+  'failover',
 ] as const;
 export type Row = (typeof ROWS)[number];
 
@@ -54,6 +55,7 @@ export type Figure =
   | 'tenants.longest.stall.ms'
   | `drain.${'small' | 'large'}.${'reconciles.count' | 'cpu.ms'}`
   | `reboot.${'lost.count' | 'return.ms'}`
+  | 'failover.return.ms'
   | `idle.${'api.writes' | 'database.writes' | 'cpu.percent'}`;
 
 export type Figures = Partial<Record<Figure, number>>;
@@ -96,6 +98,7 @@ export interface Sizes {
   >;
   readonly drained: Readonly<Record<'small' | 'large', number>>;
   readonly rebooted: number;
+  readonly failedOver: number;
   /** How often each latency is taken. */
   readonly samples: number;
   /** The prefix length of the full address block and of the fragmented one. */
@@ -124,6 +127,7 @@ export function sizesAt(scale: number): Sizes {
     },
     drained: { small: scaled(20, 1), large: 10 * scaled(20, 1) },
     rebooted: scaled(100, 2),
+    failedOver: scaled(100, 2),
     samples: scaled(200, 5),
     prefixLength: 32 - Math.round(Math.log2(scaled(2 ** 16, 2 ** 9))),
   };

@@ -40,6 +40,12 @@ export function linesFor(sizes: Sizes): Line[] {
     ...latencies(sizes),
     ...scale(sizes),
     ...sharing(sizes),
+    {
+      row: 'failover',
+      workload: `A host with ${sizes.failedOver} guests dies, until all run elsewhere`,
+      ours: 'failover.return.ms',
+      target: atMost(45_000),
+    },
   ];
 }
 

@@ -9,6 +9,8 @@ export interface OperatorMetrics {
   readonly reconciles: number;
   /** Of the event loop, since the last reading. It includes the 10 ms between two of Node's samples. */
   readonly longestStallMs: number;
+  /** The sum of the series that begin so. */
+  readonly total: (prefix: string) => number;
 }
 
 export interface Operator {
@@ -42,6 +44,7 @@ export async function launchOperator(cluster: Cluster, name: string): Promise<Op
       const total = (name: string): number =>
         sum(lines, (line) => (line.startsWith(name) ? Number(line.split(' ').at(-1)) : 0));
       return {
+        total,
         reconciles: total('controller_runtime_reconcile_total'),
         longestStallMs: 1000 * total('nodejs_eventloop_lag_max_seconds'),
       };

@@ -34,7 +34,18 @@ test('a tiny run gives figures, a profile and a table', { timeout: 600_000 }, as
   expect(await readdir(dir)).toContain('groups-1.cpuprofile');
 });
 
-test('a tiny run measures a shared fleet', { timeout: 600_000 }, async () => {
+// It mostly waits, so it runs beside the next.
+test.concurrent('a tiny run measures a failover', { timeout: 600_000 }, async () => {
+  const output = await run({
+    command: process.execPath,
+    args: ['--import=tsx', 'bench/main.ts', '--scale=0.002', '--runs=1', '--only=failover'],
+    cwd: PACKAGE_DIR,
+  });
+  expect(output).toMatch(/until all run elsewhere .*\| (met|MISSED) /);
+  expect(output).toContain('Every rule held.');
+});
+
+test.concurrent('a tiny run measures a shared fleet', { timeout: 600_000 }, async () => {
   const flags = ['--scale=0.002', '--runs=1', '--only=tenants,drain,reboot'];
   const output = await run({
     command: process.execPath,
