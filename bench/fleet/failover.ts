@@ -72,6 +72,8 @@ async function addBmc(fleet: Fleet, name: string): Promise<void> {
 async function untilNextCheck({ operator, signal }: Fleet, name: string): Promise<void> {
   const series = `sledyard_watcher_complete_checks_total{sled="${name}"}`;
   const checks = async (): Promise<number> => (await operator.readMetrics()).total(series);
-  for (const before = await checks(); (await checks()) === before; signal.throwIfAborted())
+  for (const before = await checks(); (await checks()) === before;) {
+    signal.throwIfAborted();
     await sleep(POLL_MS);
+  }
 }

@@ -5,32 +5,21 @@ import { MACHINE_FAMILY } from '../../src/agent/drivers/qemu/platform.js';
 import { BRIDGE_NAME } from '../../src/api/vmm.js';
 import { STRATEGIES } from '../../src/placement/model.js';
 import { LOG_LEVELS } from '../../src/util/log.js';
-
-const Name = z.string().regex(/^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$/);
-const NameOrNone = z.string().regex(/^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$/);
-const Duration = z.string().regex(/^(\d+(\.\d+)?(ms|s|m|h))+$/);
-const Size = z.string().regex(/^\d{1,6}(\.\d{1,6})?[MGT]i?$/);
-const SizeOrNone = z.string().regex(/^(\d{1,6}(\.\d{1,6})?[MGT]i?)?$/);
-const Port = z.int().min(1).max(65_535);
-// Commas and colons would split the agent's variables.
-const Path = z.string().regex(/^[/][^,:]+$/);
-const ProxyOrNone = z.string().regex(/^(https?:[/][/][^@ ]+)?$/);
-const PathOrNone = z.string().regex(/^([/][^,:]+)?$/);
-const Strings = z.record(z.string(), z.string());
-/** A piece of a Kubernetes object, which the API server checks. */
-const Passed = z.record(z.string(), z.unknown());
-
-function value<T extends z.ZodType>(schema: T, initial: z.input<T>, description: string): T {
-  return schema.meta({ default: initial, description });
-}
-
-/**
- * `helm upgrade --reuse-values` takes the old chart's defaults in place of the new one's. So what
- * is added after a release may be absent, and its templates must do without it.
- */
-function added(schema: z.ZodType): z.ZodType {
-  return schema.optional();
-}
+import {
+  added,
+  Duration,
+  Name,
+  NameOrNone,
+  Passed,
+  Path,
+  PathOrNone,
+  Port,
+  ProxyOrNone,
+  Size,
+  SizeOrNone,
+  Strings,
+  value,
+} from './value-types.js';
 
 function image(repository: string, tag = ''): z.ZodType {
   return z.strictObject({

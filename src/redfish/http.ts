@@ -67,7 +67,7 @@ async function exchange(
   const outgoing = (url.protocol === 'https:' ? secureRequest : plainRequest)(url, options);
   // An error after the reply has begun also ends its body, and is reported from there.
   outgoing.on('error', () => undefined).end(body && JSON.stringify(body));
-  const [incoming]: unknown[] = await once(outgoing, 'response');
+  const incoming: unknown = (await once(outgoing, 'response'))[0];
   if (!(incoming instanceof IncomingMessage)) throw new TypeError('a response must be a message');
 
   let text = '';

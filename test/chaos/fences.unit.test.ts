@@ -51,7 +51,7 @@ test('a fence lifts only when what it wrote off has ended', () => {
 });
 
 test("a BMC's Off fences a sled, unless that has answered since", () => {
-  const silent = () => running().editSled('a', { problem: 'silent' });
+  const silent = () => running().end('x-1', 'Stopped').editSled('a', { problem: 'silent' });
   const reportOff = (story: Story) => {
     story.log.offReadings.push({ sled: 'a', from: story.now(), until: Infinity });
     return story;

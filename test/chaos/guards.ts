@@ -204,7 +204,7 @@ export const GUARDS: Record<string, Guard> = {
     patches: [
       {
         file: 'controllers/fencing/outage.js',
-        from: "system.power === 'Off' && heard !== 'reply'",
+        from: "system.power === 'Off' && !this.vigil.mayBeOn",
         to: 'true',
       },
     ],

@@ -27,8 +27,8 @@ export type Rig = Awaited<ReturnType<typeof startRig>>;
 
 export const DRAIN_CONCURRENCY = 2;
 export const COOLDOWN_MS = 3000;
-/** Longer than most faults of sleds last. */
-export const FENCE_AFTER_MS = 5000;
+/** Short enough to fit between two faults of an operator. */
+export const FENCE_AFTER_MS = 3000;
 
 const TUNING = [
   `--drain-concurrency=${DRAIN_CONCURRENCY}`,

@@ -24,7 +24,7 @@ test('alerts and the dashboard name only metrics and labels that exist', () => {
   const queries = [...rules, ...panels.flatMap(({ targets }: any) => targets)];
   expect(queries.length).toBeGreaterThan(10);
   for (const { expr } of queries) {
-    const bare = expr.replace(/"[^"]*"|\[[^\]]*\]|\b(sum|max|count|by|unless)\b|\w+\(/g, ' ');
+    const bare = expr.replace(/"[^"]*"|\[[^\]]*\]|\b(sum|max|count|by|unless|on)\b|\w+\(/g, ' ');
     const words: string[] = bare.match(/\b[a-z]\w*/g);
     const metrics: any[] = words.flatMap(
       (word) => registry.getSingleMetric(word.replace(/_bucket$/, '')) ?? [],

@@ -74,6 +74,16 @@ it('restarts a guest whose migration has failed three times', async () => {
   expect(await operator.metric('sledyard_migrations_total', { result: 'failed' })).toBe(3);
 });
 
+it("does not count a request's failures against a drain", async () => {
+  await startOperator(fleet);
+  const scene = await twoSleds(fleet, RESTART);
+  await fleet.sim.setFaults(scene.sled, { failSends: 3 });
+  await scene.edit('vm', { migration: { vmm: scene.before.vmm } });
+  await scene.until('instance', 'vm', { Moving: saying('MigrationFailed', 'attempt 4') });
+  await scene.drain();
+  expect(await scene.runsOn(scene.spare)).toMatchObject({ lastExit: { reason: 'Migrated' } });
+});
+
 it('frees a blocked drain when it is set, and the guest starts once a sled has room', async () => {
   await startOperator(fleet);
   const scene = await twoSleds(fleet);

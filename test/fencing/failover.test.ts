@@ -202,3 +202,27 @@ it("a Node's annotations name its BMC only where the administrator allows that",
   await rack.failsOver();
   await rack.asked('a ForceOff', 'a On');
 });
+
+it('a host is powered on again if a repeated request lands after it has come on', async () => {
+  const rack = await newRack(fleet);
+  const { system } = rack.host;
+  system.onSwitch = undefined;
+  await rack.host.edit({ fencing: { powerOn: true } });
+  rack.bmc.quirks.resetStatus = 202;
+  await rack.host.cutOff();
+  await rack.asked('a ForceOff');
+  fleet.time.aheadMs += 20_000;
+  await rack.asked('a ForceOff', 'a ForceOff');
+
+  await fleet.sim.powerOff(rack.sled);
+  system.PowerState = 'Off';
+  await rack.asked('a ForceOff', 'a ForceOff', 'a On');
+  system.PowerState = 'On';
+  const readings = () => rack.bmc.counts.requests;
+  const before = readings();
+  await eventually(() => expect(readings()).toBeGreaterThan(before + 9));
+
+  system.PowerState = 'Off';
+  fleet.time.aheadMs += 20_000;
+  await rack.asked('a ForceOff', 'a ForceOff', 'a On', 'a On');
+});

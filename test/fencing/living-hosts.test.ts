@@ -97,6 +97,23 @@ async function looksAgain({ operator }: Rack, steps: number) {
   await eventually(async () => expect(await count()).toBeGreaterThan(before + steps));
 }
 
+it("a BMC's Off is not believed while the Node's Lease is renewed", async () => {
+  const rack = await newRack(fleet);
+  const node = await withNode(fleet, rack);
+  rack.bmc.quirks.isSlow = true;
+  await rack.host.cutOff();
+  await rack.asked('a ForceOff');
+  await node.renewLease(3600);
+  await rack.host.shows({ Fenced: { reason: 'PoweringOff' } });
+  await looksAgain(rack, 9);
+
+  rack.host.system.PowerState = 'Off';
+  await looksAgain(rack, 12);
+  expect((await rack.reserved()).vmms).toEqual([rack.before.vmm]);
+  await node.renewLease(1);
+  await rack.host.shows({ Fenced: { status: 'True' } });
+});
+
 describe('a host that returns at the last moment', () => {
   it('is not powered off, if it answers while the request is being recorded', async () => {
     const rack = await newRack(fleet);

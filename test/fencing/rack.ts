@@ -56,7 +56,7 @@ export async function newRack(fleet: Fleet, size = 3, flags: Partial<OperatorFla
     { ...ON_NET, ...SHARED_DISK },
     subnet('net', { ipv4: '10.0.0.0/24' }),
   );
-  const hosts = [...'abcdefghij'.slice(0, size)].map((id) => {
+  const hosts = Array.from('abcdefghij'.slice(0, size), (id) => {
     const name = `${namespace}-${id}`;
     const onSwitch = (to: string) =>
       to === 'Off' ? fleet.sim.powerOff(name) : fleet.sim.heal(name);

@@ -91,6 +91,20 @@ describe('no host is powered off while', () => {
   });
 });
 
+it('sleds that are fenced or in maintenance do not count as silent', async () => {
+  const rack = await newRack(fleet, 4);
+  const [fenced, drained] = [rack.hosts[2]!, rack.hosts[3]!];
+  await drained.edit({ policy: 'Draining' });
+  await drained.shows({ Drained: { status: 'True' } });
+  await drained.cutOff();
+  fenced.system.PowerState = 'Off';
+  await fenced.cutOff();
+  await fenced.shows(FENCED);
+
+  await rack.host.cutOff();
+  await rack.failsOver();
+});
+
 describe('a change of leader', () => {
   it('after the request: the next one waits for the proof, fences, and powers on', async () => {
     const rack = await newRack(fleet);
@@ -149,6 +163,21 @@ describe('at most a fifth of the hosts are powered off in ten minutes', () => {
 
     fleet.time.aheadMs += STORM_WINDOW_MS;
     for (const host of dead) await host.shows(FENCED);
+  });
+
+  it('and a host that fails again lets the one that waits go first', async () => {
+    const rack = await newRack(fleet, 5);
+    await rack.other.cutOff();
+    await rack.other.shows(FENCED);
+    await rack.host.cutOff();
+    await rack.host.shows({ Fenced: { reason: 'TooManyPowerOffs' } });
+
+    rack.other.system.PowerState = 'On';
+    await fleet.sim.heal(rack.other.name);
+    await rack.other.shows({ Ready: { status: 'True' } });
+    await rack.other.cutOff();
+    await rack.other.shows({ Fenced: { reason: 'TooManyPowerOffs' } });
+    expect(rack.bmc.asked()).toEqual(['b ForceOff']);
   });
 
   it('and a BMC that ignores its requests does not keep the turn for ever', async () => {

@@ -18,13 +18,13 @@ export async function newSandbox(fleet: TestFleet) {
     reaches,
     vm,
     /** Returns the sled's full name. */
-    async addSled(suffix: string, spec: object = {}) {
+    addSled: async (suffix: string, spec: object = {}) => {
       const name = `${scene}-${suffix}`;
       await ns.apply(fleet.sled(name, { capacity, ...spec }, { scene }));
       await reaches('sled', name, { Ready: { status: 'True' } });
       return name;
     },
-    async run(specs: Record<string, object>) {
+    run: async (specs: Record<string, object>) => {
       await ns.apply(...Object.entries(specs).map(([name, spec]) => vm(name, spec)));
       for (const name of Object.keys(specs)) await reaches('instance', name, { state: 'Running' });
     },

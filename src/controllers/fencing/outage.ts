@@ -7,12 +7,14 @@ import { SledReason } from '../../api/sled/reasons.js';
 import {
   type BmcSettings,
   mayRequest,
+  mayStillGoOff,
   type Obstacle,
   oneMoreRequest,
   type Outage,
   PAUSED,
   STORM_WINDOW_MS,
 } from '../../lifecycle/sled/power.js';
+import { isInMaintenance } from '../../lifecycle/sled/sled.js';
 import type { System } from '../../redfish/bmc.js';
 import { BmcError } from '../../redfish/errors.js';
 import type { InOutage } from '../../store/sleds/power.js';
@@ -49,6 +51,14 @@ const MAINTENANCE: Obstacle = {
   message: 'The sled is out of service and has no guests, so its host is left alone.',
 };
 
+/** The holds that each look judges afresh. The others stand until the next attempt. */
+const PASSING_HOLDS: readonly (string | undefined)[] = [
+  SledReason.HostAlive,
+  SledReason.TooManySilent,
+  SledReason.Maintenance,
+  SledReason.FencingPaused,
+];
+
 /** One step of one sled's outage. */
 export class OutageStep {
   private readonly outage: Outage;
@@ -78,9 +88,13 @@ export class OutageStep {
     const { vigil, deps } = this;
     const { afterMs, agentTimeoutMs } = deps.settings.fencing;
     const now = performance.now();
-    const obstacle = this.isOutOfService() ? MAINTENANCE : vigil.obstacle;
+    const obstacle = isInMaintenance(this.sled) ? MAINTENANCE : vigil.obstacle;
     // An agent that restarts is back before anybody needs to hear of it.
     if (obstacle) return now - vigil.startedAt < afterMs ? this.soon() : this.hold(obstacle);
+    if (PASSING_HOLDS.includes(this.outage.hold?.reason)) {
+      await this.update({ hold: undefined });
+      return 0;
+    }
 
     // The last call to the agents begins early, so that it times out as the wait ends.
     const untilLastCall = Math.max(vigil.dueAt - agentTimeoutMs, vigil.notBefore) - now;
@@ -91,14 +105,8 @@ export class OutageStep {
     if (behind) return this.hold({ reason: behind.reason, message: behind.message });
     const system = await this.readSystem();
     if ('reason' in system) return this.hold(system);
-    if (system.power === 'Off') return vigil.dueAt <= performance.now() ? this.fence() : 0;
-    return (await vigil.lookLastTime(this.sled, this.signal)) ? this.powerOff(system) : 0;
-  }
-
-  /** A drained host that is rebooting, or updating its firmware, must not lose its power. */
-  private isOutOfService(): boolean {
-    const { vmms, settings } = this.sled;
-    return vmms.length === 0 && (settings.cordoned === true || settings.policy !== 'InService');
+    if (!(await vigil.lookLastTime(this.sled, this.signal))) return 0;
+    return system.power === 'Off' ? this.fence() : this.powerOff(system);
   }
 
   private async powerOff(system: System): Promise<Next> {
@@ -123,12 +131,11 @@ export class OutageStep {
   }
 
   private async awaitProof(isCurrent: boolean): Promise<Next> {
-    const { deps, sled, outage } = this;
+    const { deps, outage } = this;
     const system = await this.readSystem();
     if ('reason' in system) return this.hold(system, this.pollPause());
-    // A reply from a host that is off means that the BMC is another host's after all.
-    const { heard = 'reply' } = deps.monitor.silenceOf(sled.name) ?? {};
-    if (system.power === 'Off' && heard !== 'reply') return this.fence();
+    // A sign of life from a host that is off means that the BMC is another host's after all.
+    if (system.power === 'Off' && !this.vigil.mayBeOn) return this.fence();
 
     if (isCurrent && mayRequest(outage.powerOff, deps.clock())) return this.powerOffWhenDue();
     if (outage.hold?.reason === SledReason.BmcNotReady) await this.update({ hold: undefined });
@@ -161,11 +168,11 @@ export class OutageStep {
     if (outage.isSettled || !this.bmc.powerOn) return undefined;
     const system = await this.readSystem();
     if ('reason' in system) return this.hold(system, RETRY_MS);
-    if (system.power === 'On') {
+    const now = deps.clock();
+    if (system.power === 'On' && !mayStillGoOff(outage, now)) {
       await this.update({ isSettled: true, hold: undefined });
       return 0;
     }
-    const now = deps.clock();
     if (system.power !== 'Off' || !mayRequest(outage.powerOn, now)) return this.pollPause();
 
     if (await this.update({ powerOn: oneMoreRequest(outage.powerOn, now), hold: undefined })) {

@@ -69,12 +69,21 @@ export class Vigil {
   /** What shows that the host lives, or that the fault may not be the host's. */
   get obstacle(): Obstacle | undefined {
     const { heard = 'nothing' } = this.deps.monitor.silenceOf(this.name) ?? {};
-    const isLeaseFresh = this.lease.expiresAt - performance.now() > FRESH_LEASE_MS;
     return (
       SIGNS[heard] ??
       this.doubt ??
-      (isLeaseFresh ? alive("Its Node's Lease is fresh, so the host is on.") : undefined)
+      (this.isLeaseFresh ? alive("Its Node's Lease is fresh, so the host is on.") : undefined)
     );
+  }
+
+  /** Whether the host itself has given a sign of life, or has yet to be called. */
+  get mayBeOn(): boolean {
+    const { heard = 'reply' } = this.deps.monitor.silenceOf(this.name) ?? {};
+    return heard === 'reply' || heard === 'refusal' || this.isLeaseFresh;
+  }
+
+  private get isLeaseFresh(): boolean {
+    return this.lease.expiresAt - performance.now() > FRESH_LEASE_MS;
   }
 
   /** Call it when the next look is `inMs` away. */

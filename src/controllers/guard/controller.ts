@@ -71,7 +71,12 @@ export function guardController(deps: Deps): Controller {
     }
   });
   for (const synced of [guards.cache.synced, nodes.synced]) void synced.then(queueAll);
-  return { resyncRecords: () => Promise.resolve(queueAll()) };
+  return {
+    resyncRecords() {
+      queueAll();
+      return Promise.resolve();
+    },
+  };
 }
 
 function standingOf(node: Node | undefined): 'gone' | 'cordoned' | 'open' {
@@ -131,16 +136,14 @@ class GuardKeeper {
     if (mustCreate && sled && settings.guards) {
       const requeueAfterMs = Math.max(0, ...toRelease.map(pauseBeforeReplacing));
       if (requeueAfterMs > 0) return { requeueAfterMs };
-      try {
-        await guards.pods.createFor(sled, toRelease, settings.guards, signal);
-      } catch (error) {
-        if (!isConflict(error)) {
-          if (error instanceof ApiError) await this.setFailure(name, error.message);
-          // Whoever deleted these may be waiting for them, as the deletion of the namespace does.
-          await release(toRelease.filter(isDeleting));
-          throw error;
-        }
-      }
+      const creation = guards.pods.createFor(sled, toRelease, settings.guards, signal);
+      await creation.catch(async (error: unknown) => {
+        if (isConflict(error)) return;
+        if (error instanceof ApiError) await this.setFailure(name, error.message);
+        // Whoever deleted these may be waiting for them, as the deletion of the namespace does.
+        await release(toRelease.filter(isDeleting));
+        throw error;
+      });
     }
     await release(toRelease);
     return this.succeed(name);

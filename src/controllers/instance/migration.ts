@@ -6,10 +6,12 @@ import type { VmmExit } from '../../api/vmm.js';
 import { conditionFalse, type ConditionState } from '../../lifecycle/conditions.js';
 import {
   describeFailedMigrations,
+  failuresThatCount,
   isMigrationWanted,
   nextAttempt,
   nextMigrationStep,
   oneMoreFailure,
+  requestedTo,
   restartsForDrain,
   waitsForRetiredVmm,
   whyNotMigratable,
@@ -53,7 +55,7 @@ async function reserveTarget(
   spec: InstanceSpec,
   vmm: VmmRecord,
 ): Promise<StepResult> {
-  const { failedMoves } = record;
+  const failedMoves = failuresThatCount(record, vmm, spec);
   const stay = (migration: ConditionState, afterMs?: number): StepResult =>
     wait({ on: [WakeUp.capacity], afterMs, blockers: { migration } });
 
@@ -114,7 +116,9 @@ export async function driveMigration(scope: Scope, spec?: InstanceSpec): Promise
       });
     case 'give-up': {
       if (!isWanted) return end(scope, migration, 'cancelled', { retired: target.id });
-      const failedMoves = oneMoreFailure(record.failedMoves, source, target, deps.clock());
+      const earlier = failuresThatCount(record, source, spec);
+      const failedMoves = oneMoreFailure(earlier, source, target, deps.clock());
+      failedMoves.requestedTo = requestedTo(source, spec);
       if (target.state === 'reserved')
         failedMoves.cause = deps.sledConfigs.failureOf(target.host.name) ?? failedMoves.cause;
       return end(scope, migration, 'failed', { retired: target.id, failedMoves });

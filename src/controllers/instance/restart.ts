@@ -53,7 +53,9 @@ export async function restartForDrain(
   const { deps, record, signal } = scope;
   const message = `The guest cannot migrate off sled ${vmm.host.name} (${cause.reason}), so it is shut down, as spec.onDrain asks. It starts again as soon as a sled takes it.`;
   if (!record.startRequested) {
-    if (vmm.host.problem !== undefined) return wait({ blockers: { migration: cause } });
+    // A guest that is ending by itself is not started again.
+    if (vmm.host.problem !== undefined || vmm.state === 'stopping')
+      return wait({ blockers: { migration: cause } });
     const instance = deps.instances.cache.byUid(record.id);
     const reason = InstanceReason.RestartedForDrain;
     if ((await deps.store.instances.requestRestart({ record })) === 'written' && instance)

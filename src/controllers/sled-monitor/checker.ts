@@ -7,7 +7,7 @@ import {
 } from '../../agent-api/client/client.js';
 import { lostWithHost, type VmmReport } from '../../api/vmm.js';
 import { pendingFenceRequests } from '../../lifecycle/sled/fence.js';
-import { holdsAnything, type SledRecord } from '../../lifecycle/sled/sled.js';
+import { holdsAnything, isInMaintenance, type SledRecord } from '../../lifecycle/sled/sled.js';
 import { DatabaseEmpty, DatabaseUnavailable } from '../../store/db/errors.js';
 import type { Store } from '../../store/index.js';
 import type { Health } from '../../store/sleds/health.js';
@@ -139,6 +139,7 @@ export class SledChecker {
       await changes.sledStatus.publish(this.name);
       return undefined;
     }
+    this.silence.isExpected = sled.fenced || isInMaintenance(sled);
     const { address } = sled.settings;
     // An empty sled may get a new host. For one with VMMs or disks, only their own agent can answer.
     const expected = {

@@ -78,12 +78,12 @@ export class SledMonitor {
     return this.sleds.get(name)?.loop.checker.silence;
   }
 
-  /** How many sleds are monitored, and from how many the last call heard nothing. */
+  /** How many sleds ought to answer, and from how many of them the last call heard nothing. */
   census(): { sleds: number; silent: number } {
-    const silent = [...this.sleds.keys()].filter(
-      (name) => this.silenceOf(name)?.heard === 'nothing',
-    );
-    return { sleds: this.sleds.size, silent: silent.length };
+    const all = [...this.sleds.values()].map(({ loop }) => loop.checker.silence);
+    const silent = all.filter(({ heard }) => heard === 'nothing');
+    const excused = silent.filter(({ isExpected }) => isExpected).length;
+    return { sleds: all.length - excused, silent: silent.length - excused };
   }
 
   /** Calls every agent, so that each `Silence` is current. Callers share a round that is under way. */

@@ -34,6 +34,8 @@ export class Silence {
   heard: Heard | undefined;
   /** When the first of the calls began that have all heard nothing. */
   since: number | undefined;
+  /** The sled is fenced or in maintenance, so its silence says nothing of the network. */
+  isExpected = false;
   private notBefore = -Infinity;
 
   /** Takes the outcome of a call that began at `startedAt`. */

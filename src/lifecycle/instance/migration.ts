@@ -84,9 +84,23 @@ export function restartsForDrain(
   reason: string,
 ): boolean {
   if (onDrain !== 'Restart' || vmm?.host.policy !== 'Draining') return false;
+  if (vmm.state === 'ended') return false;
   return reason === InstanceReason.MigrationFailed
     ? (failedMoves?.count ?? 0) >= FAILURES_BEFORE_RESTART
     : !PASSING_REASONS.includes(reason);
+}
+
+export function requestedTo(source: VmmRecord, spec?: InstanceSpec): string | undefined {
+  return source.host.policy === 'Draining' ? undefined : (spec?.migration?.to ?? '');
+}
+
+/** A request's failures neither delay a drain or another request, nor count towards a restart. */
+export function failuresThatCount(
+  { failedMoves }: InstanceRecord,
+  source: VmmRecord,
+  spec?: InstanceSpec,
+): FailedMigrations | undefined {
+  return failedMoves?.requestedTo === requestedTo(source, spec) ? failedMoves : undefined;
 }
 
 /** Counts one more failure. Failures from a drain that ended long ago are forgotten. */

@@ -53,6 +53,8 @@ export const FailedMigrations = z.object({
   /** The target sleds, the latest last. */
   sleds: z.array(z.string()),
   cause: z.string(),
+  /** Set if a request in the spec wanted them, and no drain: its `to`, or empty. */
+  requestedTo: z.string().optional(),
 });
 export type FailedMigrations = z.infer<typeof FailedMigrations>;
 

@@ -21,6 +21,7 @@ export const STORM_WINDOW_MS = 600_000;
 /** Longer than a BMC takes to act, so that a second request does not undo the power-on that follows. */
 const REPEAT_AFTER_MS = 20_000;
 const REQUESTS_IN_A_ROW = 3;
+const LANDS_WITHIN_MS = 180_000;
 
 /** The part of a sled's settings that names its BMC. A value that is missing or invalid is empty. */
 export const BmcSettings = z.object({
@@ -79,6 +80,13 @@ export function mayRequest(earlier: Requests | undefined, now: Date): boolean {
   if (!earlier) return true;
   const pauseMs = earlier.count % REQUESTS_IN_A_ROW === 0 ? STORM_WINDOW_MS * 1.1 : REPEAT_AFTER_MS;
   return now.getTime() - earlier.time.getTime() >= pauseMs;
+}
+
+/** Whether a repeated request to power off may yet land, after the host is on again. */
+export function mayStillGoOff({ powerOff }: Outage, now: Date): boolean {
+  return (
+    !!powerOff && powerOff.count > 1 && now.getTime() - powerOff.time.getTime() < LANDS_WITHIN_MS
+  );
 }
 
 export function maxPowerOffs(sleds: number): number {

@@ -147,3 +147,8 @@ export function agentTargetOf({
 }: SledRecord): Pick<SledRef, 'name' | 'address' | 'agentId'> {
   return { name, address: settings.address, agentId };
 }
+
+/** Its host may be rebooting, or updating its firmware, so its silence is no sign of a fault. */
+export function isInMaintenance({ vmms, settings }: SledRecord): boolean {
+  return vmms.length === 0 && (settings.cordoned === true || settings.policy !== 'InService');
+}

@@ -41,15 +41,7 @@ export function sledStatus(
   return {
     observedGeneration: generation,
     driver: sled.driver,
-    accelerator: sled.reported?.accelerator,
-    maxHardwareVersion: sled.reported?.maxHardwareVersion,
-    features: sled.reported?.features,
-    bridges: sled.reported?.bridges,
-    sharedStore: sled.reported?.sharedStore,
-    vmmOverhead: sled.reported && formatMiB(sled.reported.vmmOverheadMiB),
-    accepts: sled.reported?.accepts,
-    tunnelAddress: sled.reported?.tunnelAddress,
-    vxlanPort: sled.reported?.vxlanPort,
+    ...(sled.reported && hostFacts(sled.reported)),
     cordoned: sled.settings.cordoned,
     nodeDraining: sled.settings.nodeDraining,
     instances: sled.vmms.length,
@@ -77,6 +69,20 @@ export function sledStatus(
       FencingReady: sled.settings.policy === 'Expunged' ? undefined : fencingReadiness(sled),
       Guarded: guardFailure === undefined ? undefined : describeGuardFailure(guardFailure),
     }),
+  };
+}
+
+function hostFacts(reported: NonNullable<SledRecord['reported']>): Partial<Untimed<SledStatus>> {
+  return {
+    accelerator: reported.accelerator,
+    maxHardwareVersion: reported.maxHardwareVersion,
+    features: reported.features,
+    bridges: reported.bridges,
+    sharedStore: reported.sharedStore,
+    vmmOverhead: formatMiB(reported.vmmOverheadMiB),
+    accepts: reported.accepts,
+    tunnelAddress: reported.tunnelAddress,
+    vxlanPort: reported.vxlanPort,
   };
 }
 

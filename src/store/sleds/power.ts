@@ -1,6 +1,7 @@
 // The database's part in power fencing, which lifecycle/sled/power.ts explains.
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
+import { SledReason } from '../../api/sled/reasons.js';
 import {
   type BmcRecord,
   maxPowerOffs,
@@ -55,10 +56,15 @@ export async function writeOutage(tx: Session, seen: SledRecord, outage: Outage)
 
 export type InOutage = SledRecord & { readonly outage: Outage };
 
+const NO_ROW = { sleds: 0, others: Infinity, own: 0, waiting: 0 };
+
 export type PowerOffClaim =
   { readonly kind: 'granted' | 'stale' } | { readonly kind: 'refused'; readonly limit: number };
 
-/** Records a request to power the host off, before it is sent, unless too many others have had one. */
+/**
+ * Records a request to power the host off, before it is sent, unless too many others have had one.
+ * A host that fails again keeps its turn only while no other sled waits for one.
+ */
 export async function claimPowerOff(
   tx: Session,
   seen: InOutage,
@@ -66,16 +72,20 @@ export async function claimPowerOff(
 ): Promise<PowerOffClaim> {
   const windowStart = new Date(now.getTime() - STORM_WINDOW_MS).toISOString();
   await tx.run(sql`DELETE FROM power_offs WHERE requested_at <= ${windowStart}::TIMESTAMPTZ`);
-  const [{ sleds, others } = { sleds: 0, others: Infinity }] = await tx.rows(
-    z.object({ sleds: z.number(), others: z.number() }),
+  const [{ sleds, others, own, waiting } = NO_ROW] = await tx.rows(
+    z.object({ sleds: z.number(), others: z.number(), own: z.number(), waiting: z.number() }),
     sql`
     SELECT (SELECT count(*) FROM sleds WHERE policy <> 'Expunged')::INT4 AS sleds,
-      (SELECT count(*) FROM power_offs WHERE sled_name <> ${seen.name}::TEXT)::INT4 AS others`,
+      (SELECT count(*) FROM power_offs WHERE sled_name <> ${seen.name}::TEXT)::INT4 AS others,
+      (SELECT count(*) FROM power_offs WHERE sled_name = ${seen.name}::TEXT)::INT4 AS own,
+      (SELECT count(*) FROM sleds WHERE name <> ${seen.name}::TEXT AND policy <> 'Expunged'
+        AND outage -> 'hold' ->> 'reason' = ${SledReason.TooManyPowerOffs}::TEXT)::INT4 AS waiting`,
   );
   const limit = maxPowerOffs(sleds);
-  if (others >= limit) return { kind: 'refused', limit };
-
   const { id, powerOff } = seen.outage;
+  const mustYield = own > 0 && waiting > 0 && !powerOff;
+  if (others >= limit || mustYield) return { kind: 'refused', limit };
+
   const outage = { id, powerOff: oneMoreRequest(powerOff, now) };
   if ((await writeOutage(tx, seen, outage)) === 'stale') return { kind: 'stale' };
   await tx.run(sql`

@@ -44,17 +44,32 @@ function pickVictim({ log, random, sleds, busy }: Turn): string | undefined {
   return last && free.includes(last) && random.chance(0.7) ? last : free[0];
 }
 
-function longOutage(name: string, begin: (turn: Turn, sled: string) => Promise<boolean>): Action {
+/** Each fault of an operator has it count the silence afresh, so a request may be long in coming. */
+async function untilRequest({ log, random, curtain }: Turn): Promise<void> {
+  const [requests, endsAt] = [log.powerOffs.length, Date.now() + 8 * FENCE_AFTER_MS];
+  while (log.powerOffs.length === requests && Date.now() < endsAt && !curtain.aborted)
+    await sleep(100, curtain);
+  await sleep(random.between(0, 3 * FENCE_AFTER_MS), curtain);
+}
+
+const aWhile = ({ random, curtain }: Turn) =>
+  sleep(random.between(1.5 * FENCE_AFTER_MS, 3 * FENCE_AFTER_MS), curtain);
+
+function longOutage(
+  name: string,
+  begin: (turn: Turn, sled: string) => Promise<boolean>,
+  last: (turn: Turn) => Promise<void>,
+): Action {
   return {
     name,
-    weight: 1,
+    weight: last === untilRequest ? 2 : 1,
     play: (turn) =>
       alone(turn, 'long outage', async () => {
         const sled = pickVictim(turn);
         if (!sled) return;
         await alone(turn, sled, async () => {
           if (await begin(turn, sled)) turn.did(sled);
-          await sleep(turn.random.between(1.5 * FENCE_AFTER_MS, 3 * FENCE_AFTER_MS), turn.curtain);
+          await last(turn);
           await heal(turn, sled);
         });
       }),
@@ -62,8 +77,17 @@ function longOutage(name: string, begin: (turn: Turn, sled: string) => Promise<b
 }
 
 export const POWER_FAULTS: Action[] = [
-  longOutage('long partition (drop)', (turn, sled) => afflict(turn, sled, { partition: 'drop' })),
-  longOutage('long partition (hang)', (turn, sled) => afflict(turn, sled, { partition: 'hang' })),
-  longOutage('loss of power', powerOff),
-  longOutage('long run of HTTP errors', (turn, sled) => afflict(turn, sled, { status: 503 })),
+  ...(['drop', 'hang'] as const).map((partition) =>
+    longOutage(
+      `long partition (${partition})`,
+      (turn, sled) => afflict(turn, sled, { partition }),
+      untilRequest,
+    ),
+  ),
+  longOutage('loss of power', powerOff, aWhile),
+  longOutage(
+    'long run of HTTP errors',
+    (turn, sled) => afflict(turn, sled, { status: 503 }),
+    aWhile,
+  ),
 ];
