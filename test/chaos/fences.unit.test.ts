@@ -51,7 +51,8 @@ test('a fence lifts only when what it wrote off has ended', () => {
 });
 
 test("a BMC's Off fences a sled, unless that has answered since", () => {
-  const silent = () => running().end('x-1', 'Stopped').editSled('a', { problem: 'silent' });
+  const silent = () =>
+    running().reboot('a').end('x-1', 'Rebooted').editSled('a', { problem: 'silent' });
   const reportOff = (story: Story) => {
     story.log.offReadings.push({ sled: 'a', from: story.now(), until: Infinity });
     return story;

@@ -24,7 +24,8 @@ let fleet: RunningFleet;
 beforeAll(async () => {
   bench = await createWorkbench();
   dir = join(bench.root, 'my fleet', 'x'.repeat(120));
-  fleet = await bench.start(dir, ['--auto-restart-cooldown', '90m', '--instance-metrics'], {
+  const flags = ['--auto-restart-cooldown', '90m', '--instance-metrics', '--fence-after', '1s'];
+  fleet = await bench.start(dir, flags, {
     env: {
       SLEDYARD_PLACEMENT_STRATEGY: 'spread',
       // As in a shell that is set up for another fleet.
@@ -41,8 +42,8 @@ async function statusOf(name: string): Promise<any> {
   return JSON.parse(await fleet.kubectl(['get', 'instance', name, '-o', 'json'])).status;
 }
 
-function crash(name: string): Promise<string> {
-  return run({ command: process.execPath, args: [CLI_FILE, 'sim', 'crash', name, '--dir', dir] });
+function sim(...args: string[]): Promise<string> {
+  return run({ command: process.execPath, args: [CLI_FILE, 'sim', ...args, '--dir', dir] });
 }
 
 test('the start prints running instances with addresses, the web servers on three sleds', () => {
@@ -143,6 +144,19 @@ test('pasting the printed commands crashes web-0, which returns with its address
   expect(after.networkInterfaces).toEqual(before.networkInterfaces);
 });
 
+test('a sled with a simulated BMC that is cut off is power-cycled, and web-1 returns', async () => {
+  const { sled, vmm, networkInterfaces } = await statusOf('web-1');
+  await sim('add-bmc', sled);
+  await sim('partition', sled);
+  await eventually(async () => {
+    const status = await statusOf('web-1');
+    expect(status).toMatchObject({ state: 'Running', networkInterfaces });
+    expect(status.vmm).not.toBe(vmm);
+    expect((await statusOf('db-0')).state).toBe('Running');
+    expect(await fleet.kubectl(['describe', 'sled', sled])).toMatch(/PoweredOff[^]*PoweringOn/);
+  });
+});
+
 test('a second start in the same folder is refused, and harms nothing', async () => {
   const second = await bench.launch(dir);
   await second.prints(`already running in ${dir} (process ${fleet.dev.pid})`);
@@ -172,7 +186,7 @@ test('an empty fleet runs beside it, on a given database and with no controller 
 
 test('after Ctrl-C the same folder resumes as the user left it, on the same ports', async () => {
   await fleet.kubectl(['delete', 'instance', 'web-2']);
-  await crash('default/web-0');
+  await sim('crash', 'default/web-0');
   await eventually(async () => expect((await statusOf('web-0')).state).toBe('Failed'));
   const { vmm } = await statusOf('db-0');
   const { info, dev } = fleet;

@@ -40,7 +40,9 @@ test('kubectl drain moves an instance to the other Node, and the plugin moves it
     );
 
   await isGuarded();
-  await kubectl(['drain', home, '--ignore-daemonsets', '--delete-emptydir-data']);
+  // The chart's own database cannot leave the Node that has its volume.
+  const pods = '--pod-selector=app.kubernetes.io/component!=cockroachdb';
+  await kubectl(['drain', home, '--ignore-daemonsets', '--delete-emptydir-data', pods]);
   // Not waited for: the Node may be rebooted the moment that the command ends.
   expect(await onNode(home, "pgrep --count --full '^[q]emu-system' || true")).toBe('0');
   await untilRunning('server', { sled: away });
