@@ -51,8 +51,7 @@ test('a fence lifts only when what it wrote off has ended', () => {
 });
 
 test("a BMC's Off fences a sled, unless that has answered since", () => {
-  const silent = () =>
-    running().reboot('a').end('x-1', 'Rebooted').editSled('a', { problem: 'silent' });
+  const silent = () => running().strike('x-1', 'Crashed').editSled('a', { problem: 'silent' });
   const reportOff = (story: Story) => {
     story.log.offReadings.push({ sled: 'a', from: story.now(), until: Infinity });
     return story;

@@ -78,7 +78,8 @@ export function sledRequestToMigrate(
       needsTunnel,
       avoid: record.failedMoves?.sleds,
       // A sled that cannot be had must not hold up a drain.
-      ...(host.policy !== 'Draining' && { isRequested: true, to: spec.migration?.to }),
+      ...(host.policy !== 'Draining' &&
+        spec.migration && { isRequested: true, to: spec.migration.to }),
     },
   };
 }

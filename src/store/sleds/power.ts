@@ -56,8 +56,6 @@ export async function writeOutage(tx: Session, seen: SledRecord, outage: Outage)
 
 export type InOutage = SledRecord & { readonly outage: Outage };
 
-const NO_ROW = { sleds: 0, others: Infinity, own: 0, waiting: 0 };
-
 export type PowerOffClaim =
   { readonly kind: 'granted' | 'stale' } | { readonly kind: 'refused'; readonly limit: number };
 
@@ -72,18 +70,23 @@ export async function claimPowerOff(
 ): Promise<PowerOffClaim> {
   const windowStart = new Date(now.getTime() - STORM_WINDOW_MS).toISOString();
   await tx.run(sql`DELETE FROM power_offs WHERE requested_at <= ${windowStart}::TIMESTAMPTZ`);
-  const [{ sleds, others, own, waiting } = NO_ROW] = await tx.rows(
-    z.object({ sleds: z.number(), others: z.number(), own: z.number(), waiting: z.number() }),
-    sql`
-    SELECT (SELECT count(*) FROM sleds WHERE policy <> 'Expunged')::INT4 AS sleds,
-      (SELECT count(*) FROM power_offs WHERE sled_name <> ${seen.name}::TEXT)::INT4 AS others,
-      (SELECT count(*) FROM power_offs WHERE sled_name = ${seen.name}::TEXT)::INT4 AS own,
-      (SELECT count(*) FROM sleds WHERE name <> ${seen.name}::TEXT AND policy <> 'Expunged'
-        AND outage -> 'hold' ->> 'reason' = ${SledReason.TooManyPowerOffs}::TEXT)::INT4 AS waiting`,
+  const requests = await tx.rows(
+    z.object({ name: z.string() }),
+    sql`SELECT sled_name AS name FROM power_offs`,
   );
-  const limit = maxPowerOffs(sleds);
+  const sleds = await tx.rows(
+    z.object({ name: z.string(), hold: z.string() }),
+    sql`
+    SELECT name, coalesce(outage -> 'hold' ->> 'reason', '') AS hold
+    FROM sleds WHERE policy <> 'Expunged'`,
+  );
+  const limit = maxPowerOffs(sleds.length);
+  const others = requests.filter(({ name }) => name !== seen.name).length;
+  const isAnotherWaiting = sleds.some(
+    ({ name, hold }) => name !== seen.name && hold === SledReason.TooManyPowerOffs,
+  );
   const { id, powerOff } = seen.outage;
-  const mustYield = own > 0 && waiting > 0 && !powerOff;
+  const mustYield = !powerOff && requests.length > others && isAnotherWaiting;
   if (others >= limit || mustYield) return { kind: 'refused', limit };
 
   const outage = { id, powerOff: oneMoreRequest(powerOff, now) };
