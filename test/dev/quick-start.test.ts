@@ -222,7 +222,7 @@ test('a killed fleet resumes, and its sleds follow an agent whose port was taken
   expect(fleet.info.simAddress).not.toBe(former);
   const addresses = await fleet.kubectl(['get', 'sleds', '-o', 'jsonpath={..spec.address}']);
   expect(addresses.split(' ')).toEqual(Array(3).fill(fleet.info.simAddress));
-  await crash('default/db-0');
+  await sim('crash', 'default/db-0');
   await eventually(async () => {
     expect(await statusOf('db-0')).toMatchObject({ state: 'Running', autoRestart: { count: 1 } });
   });

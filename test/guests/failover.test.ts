@@ -11,7 +11,7 @@ import { SLOW } from './timeouts.js';
 
 /** Writes each number to the sector of that number, and reports it once it is on the disk. */
 const WRITER =
-  'i=0; while echo $((i += 1)) | dd of=/dev/vda seek=$i conv=sync,fsync 2>/dev/null; ' +
+  'i=0; while i=$((i + 1)); echo $i | dd of=/dev/vda seek=$i conv=sync,fsync 2>/dev/null; ' +
   'do echo synced=$i.; sleep 0.2; done';
 
 /** The operator's way to an agent. Once it is cut, all that is sent into it vanishes. */
