@@ -1,5 +1,6 @@
 // The one ComputerSystem behind a Redfish URL: what it is, whether it is on, and its power switch.
 import { z } from 'zod';
+import { isBlankUuid } from '../util/uuid.js';
 import { BmcError } from './errors.js';
 import { type BmcAccess, Link, Service } from './service.js';
 
@@ -69,7 +70,7 @@ export class Bmc {
 
     const reset = (ResetType: string) => (within: AbortSignal) =>
       this.service.call('POST', target, { ResetType }, within);
-    const uuid = isBlank(data.UUID) ? undefined : data.UUID?.toLowerCase();
+    const uuid = isBlankUuid(data.UUID) ? undefined : data.UUID?.toLowerCase();
     return {
       identity: identityOf(data.Id, uuid, data.SerialNumber),
       uuid,
@@ -99,11 +100,6 @@ export class Bmc {
       `The BMC has ${others.length + 1} systems, such as ${paths.join(', ')}. Put this host's in the URL.`,
     );
   }
-}
-
-/** Firmware gives all zeros or all ones for a UUID that was never set. */
-function isBlank(uuid: string | undefined): boolean {
-  return /^([-0]*|[-f]*)$/i.test(uuid ?? '');
 }
 
 function identityOf(id = '', uuid: string | undefined, serial: string | undefined): string {

@@ -11,3 +11,8 @@ export function timeOrderedUuid(nowMs = Date.now()): string {
 export function isTimeOrdered(uuid: string): boolean {
   return VERSION_7.test(uuid);
 }
+
+/** Firmware gives all zeros or all ones for a UUID that was never set. */
+export function isBlankUuid(uuid = ''): boolean {
+  return /^([-0]*|[-f]*)$/i.test(uuid);
+}

@@ -1,5 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { z } from 'zod';
+import { isBlankUuid } from '../../../util/uuid.js';
 
 const FIRMWARE_UUID_FILE = '/sys/class/dmi/id/product_uuid';
 
@@ -10,5 +11,5 @@ export async function readSystemUuid(
 ): Promise<string | undefined> {
   const text = choice === 'auto' ? await readFile(file, 'utf8').catch(() => '') : choice;
   const uuid = z.guid().safeParse(text.trim().toLowerCase()).data;
-  return /^([-0]*|[-f]*)$/.test(uuid ?? '') ? undefined : uuid;
+  return isBlankUuid(uuid) ? undefined : uuid;
 }
