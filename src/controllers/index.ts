@@ -12,7 +12,7 @@ import type { Clock } from '../util/time.js';
 import { affinityGroupController } from './affinity-group/controller.js';
 import { Changes } from './changes.js';
 import { fencingController } from './fencing/controller.js';
-import type { FencingSettings } from './fencing/vigil.js';
+import type { FencingSettings } from './fencing/outage-watch.js';
 import { guardController } from './guard/controller.js';
 import { Guards } from './guard/guards.js';
 import type { GuardSettings } from './guard/settings.js';

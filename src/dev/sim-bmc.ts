@@ -1,4 +1,4 @@
-// A Redfish BMC for simulated sleds, with one system for each. Its switch is the simulator's.
+// A Redfish BMC for simulated sleds, with one system for each. A reset powers the simulated sled off or on.
 import { randomBytes } from 'node:crypto';
 import { fastify } from 'fastify';
 import { z } from 'zod';

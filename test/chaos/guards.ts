@@ -204,7 +204,7 @@ export const GUARDS: Record<string, Guard> = {
     patches: [
       {
         file: 'controllers/fencing/outage.js',
-        from: "system.power === 'Off' && !this.vigil.mayBeOn",
+        from: "system.power === 'Off' && !this.watch.mayBeOn",
         to: 'true',
       },
     ],
@@ -213,7 +213,7 @@ export const GUARDS: Record<string, Guard> = {
     protects: 'fence',
     patches: [
       {
-        file: 'controllers/fencing/vigil.js',
+        file: 'controllers/fencing/outage-watch.js',
         from: 'since + settings.fencing.afterMs',
         to: 'since',
       },

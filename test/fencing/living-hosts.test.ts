@@ -78,7 +78,7 @@ describe('a host is left on while', () => {
 
   it('its fencing has been removed, though the cache has not shown that yet', async () => {
     const rack = await newRack(fleet);
-    const inspected = pause('after', rack.operator.monitor, 'callRoll');
+    const inspected = pause('after', rack.operator.monitor, 'pingAll');
     await rack.host.cutOff();
     await inspected.reached();
     rack.operator.watches.freeze();

@@ -11,7 +11,7 @@ import type { Nodes } from '../sled/nodes.js';
 import { Bmcs } from './bmcs.js';
 import { identify } from './identity.js';
 import { type OutageDeps, OutageStep } from './outage.js';
-import { type FencingSettings, Vigil } from './vigil.js';
+import { type FencingSettings, OutageWatch } from './outage-watch.js';
 
 /** A BMC is checked once in each `--fence-after`, within these bounds. */
 const CHECK_INTERVAL = { minMs: 1000, maxMs: 60_000 };
@@ -66,7 +66,7 @@ interface Next {
 }
 
 class Fencer {
-  private readonly vigils = new Map<string, Vigil>();
+  private readonly watches = new Map<string, OutageWatch>();
   /** For each healthy sled, what its BMC was last checked with, and when that is due again. */
   private readonly checks = new Map<string, { inputs: unknown; dueAt: number }>();
 
@@ -76,7 +76,7 @@ class Fencer {
     try {
       return await this.step(name, signal);
     } catch (error) {
-      this.vigils.get(name)?.interrupt();
+      this.watches.get(name)?.interrupt();
       throw error;
     }
   }
@@ -84,7 +84,7 @@ class Fencer {
   private async step(name: string, signal: AbortSignal): Promise<Next> {
     const sled = await this.deps.store.sleds.read(name);
     const bmc = sled?.settings.policy === 'Expunged' ? undefined : sled?.settings.bmc;
-    if (!sled?.outage || !bmc) this.vigils.delete(name);
+    if (!sled?.outage || !bmc) this.watches.delete(name);
     if (sled && bmc && !sled.problem) return this.check(sled, bmc, signal);
     this.checks.delete(name);
     if (sled && bmc) return { afterMs: await this.tend(sled, bmc, signal) };
@@ -130,11 +130,12 @@ class Fencer {
       await this.deps.changes.sledStatus.publish(name);
       return 0;
     }
-    const earlier = this.vigils.get(name);
-    const vigil = earlier?.outageId === outage.id ? earlier : new Vigil(this.deps, name, outage.id);
-    this.vigils.set(name, vigil);
-    const afterMs = await new OutageStep(this.deps, { ...sled, outage }, bmc, vigil, signal).take();
-    vigil.expectLook(afterMs ?? 0);
+    const earlier = this.watches.get(name);
+    const watch =
+      earlier?.outageId === outage.id ? earlier : new OutageWatch(this.deps, name, outage.id);
+    this.watches.set(name, watch);
+    const afterMs = await new OutageStep(this.deps, { ...sled, outage }, bmc, watch, signal).take();
+    watch.expectLook(afterMs ?? 0);
     return afterMs;
   }
 }

@@ -26,7 +26,7 @@ import type { RestoreGuard } from '../recovery/restore-guard.js';
 import type { Manager } from '../runtime/manager.js';
 import { MAX_DELAY_MS } from '../sled-monitor/silence.js';
 import { type IdentityDeps, readKnownSystem } from './identity.js';
-import { LOOK_EVERY_MS, type Vigil, type VigilDeps } from './vigil.js';
+import { LOOK_EVERY_MS, type OutageWatch, type OutageWatchDeps } from './outage-watch.js';
 
 /** How often the BMC is read in the first minute after a request. */
 const POLL_MS = 1000;
@@ -34,7 +34,7 @@ const EAGER_FOR_MS = 60_000;
 /** How often it is read otherwise, and how often a fence that is held back is tried again. */
 const RETRY_MS = 10_000;
 
-export interface OutageDeps extends IdentityDeps, VigilDeps {
+export interface OutageDeps extends IdentityDeps, OutageWatchDeps {
   readonly manager: Pick<Manager, 'recorder'>;
   readonly changes: Changes;
   readonly restoreGuard: RestoreGuard;
@@ -67,7 +67,7 @@ export class OutageStep {
     private readonly deps: OutageDeps,
     private readonly sled: InOutage,
     private readonly bmc: BmcSettings,
-    private readonly vigil: Vigil,
+    private readonly watch: OutageWatch,
     private readonly signal: AbortSignal,
   ) {
     this.outage = sled.outage;
@@ -79,38 +79,38 @@ export class OutageStep {
     if (outage.wasOff) return this.bringBack();
     if (sled.fenced) return this.finishAfterManualFence();
 
-    const isCurrent = await this.vigil.look(sled, this.signal);
+    const isCurrent = await this.watch.look(sled, this.signal);
     if (outage.powerOff) return this.awaitProof(isCurrent);
     return isCurrent ? this.powerOffWhenDue() : LOOK_EVERY_MS;
   }
 
   private async powerOffWhenDue(): Promise<Next> {
-    const { vigil, deps } = this;
+    const { watch, deps } = this;
     const { afterMs, agentTimeoutMs } = deps.settings.fencing;
     const now = performance.now();
-    const obstacle = isInMaintenance(this.sled) ? MAINTENANCE : vigil.obstacle;
+    const obstacle = isInMaintenance(this.sled) ? MAINTENANCE : watch.obstacle;
     // An agent that restarts is back before anybody needs to hear of it.
-    if (obstacle) return now - vigil.startedAt < afterMs ? this.soon() : this.hold(obstacle);
+    if (obstacle) return now - watch.startedAt < afterMs ? this.soon() : this.hold(obstacle);
     if (PASSING_HOLDS.includes(this.outage.hold?.reason)) {
       await this.update({ hold: undefined });
       return 0;
     }
 
     // The last call to the agents begins early, so that it times out as the wait ends.
-    const untilLastCall = Math.max(vigil.dueAt - agentTimeoutMs, vigil.notBefore) - now;
+    const untilLastCall = Math.max(watch.dueAt - agentTimeoutMs, watch.notBefore) - now;
     if (untilLastCall > 0) return Math.min(untilLastCall, this.soon());
-    vigil.notBefore = now < vigil.dueAt ? vigil.dueAt : now + Math.min(RETRY_MS, afterMs);
+    watch.notBefore = now < watch.dueAt ? watch.dueAt : now + Math.min(RETRY_MS, afterMs);
 
     const behind = await deps.restoreGuard.blocker();
     if (behind) return this.hold({ reason: behind.reason, message: behind.message });
     const system = await this.readSystem();
     if ('reason' in system) return this.hold(system);
-    if (!(await vigil.lookLastTime(this.sled, this.signal))) return 0;
+    if (!(await watch.lookLastTime(this.sled, this.signal))) return 0;
     return system.power === 'Off' ? this.fence() : this.powerOff(system);
   }
 
   private async powerOff(system: System): Promise<Next> {
-    const { deps, sled, vigil } = this;
+    const { deps, sled, watch } = this;
     const decidedAt = performance.now();
     const claim = await this.written(deps.store.sleds.claimPowerOff(sled, deps.clock()));
     if (claim.kind === 'refused')
@@ -120,11 +120,11 @@ export class OutageStep {
       });
     // The write may have taken long enough for the host to return.
     const now = performance.now();
-    if (claim.kind === 'stale' || now - decidedAt > MAX_DELAY_MS || vigil.dueAt > now) return 0;
+    if (claim.kind === 'stale' || now - decidedAt > MAX_DELAY_MS || watch.dueAt > now) return 0;
 
     this.announce(
       SledReason.PoweringOff,
-      `Asking the BMC to power the host off. ${vigil.evidence()} The BMC answers for the system that was identified.`,
+      `Asking the BMC to power the host off. ${watch.evidence()} The BMC answers for the system that was identified.`,
     );
     await this.request('off', system.forceOff);
     return 0;
@@ -135,7 +135,7 @@ export class OutageStep {
     const system = await this.readSystem();
     if ('reason' in system) return this.hold(system, this.pollPause());
     // A sign of life from a host that is off means that the BMC is another host's after all.
-    if (system.power === 'Off' && !this.vigil.mayBeOn) return this.fence();
+    if (system.power === 'Off' && !this.watch.mayBeOn) return this.fence();
 
     if (isCurrent && mayRequest(outage.powerOff, deps.clock())) return this.powerOffWhenDue();
     if (outage.hold?.reason === SledReason.BmcNotReady) await this.update({ hold: undefined });
@@ -143,9 +143,9 @@ export class OutageStep {
   }
 
   private async fence(): Promise<Next> {
-    const { deps, sled, vigil, outage } = this;
+    const { deps, sled, watch, outage } = this;
     if ((await this.written(deps.store.sleds.confirmPowerOff(sled))) === 'stale') return 0;
-    const before = outage.powerOff ? '' : ` It was off already. ${vigil.evidence()}`;
+    const before = outage.powerOff ? '' : ` It was off already. ${watch.evidence()}`;
     deps.metrics.powerActions.inc({ action: 'fence', result: 'done' });
     this.announce(
       SledReason.PoweredOff,

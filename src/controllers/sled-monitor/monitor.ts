@@ -24,7 +24,7 @@ export class SledMonitor {
   private readonly sleds = new Map<string, Monitored>();
   private readonly running = new Set<Promise<void>>();
   private isClosed = false;
-  private rollCall: Promise<unknown> | undefined;
+  private pingsUnderWay: Promise<unknown> | undefined;
 
   constructor(private readonly deps: MonitorDeps) {}
 
@@ -87,13 +87,13 @@ export class SledMonitor {
   }
 
   /** Calls every agent, so that each `Silence` is current. Callers share a round that is under way. */
-  async callRoll(signal: AbortSignal): Promise<void> {
+  async pingAll(signal: AbortSignal): Promise<void> {
     const call = async ([name, { address, loop }]: [string, Monitored]): Promise<void> => {
       const startedAt = performance.now();
       loop.checker.silence.note(startedAt, await ping(this.deps.agents, { name, address }, signal));
     };
-    await (this.rollCall ??= Promise.all([...this.sleds].map(call)).finally(
-      () => (this.rollCall = undefined),
+    await (this.pingsUnderWay ??= Promise.all([...this.sleds].map(call)).finally(
+      () => (this.pingsUnderWay = undefined),
     ));
   }
 

@@ -90,6 +90,7 @@ export function restartsForDrain(
     : !PASSING_REASONS.includes(reason);
 }
 
+/** The target in `spec.migration`, or empty if it names none. Undefined during a drain. */
 export function requestedTo(source: VmmRecord, spec?: InstanceSpec): string | undefined {
   return source.host.policy === 'Draining' ? undefined : (spec?.migration?.to ?? '');
 }

@@ -77,7 +77,7 @@ export function sledRequestToMigrate(
       platform,
       needsTunnel,
       avoid: record.failedMoves?.sleds,
-      // A sled that cannot be had must not hold up a drain.
+      // A drain ignores the requested target, so that a target which does not fit cannot block it.
       ...(host.policy !== 'Draining' &&
         spec.migration && { isRequested: true, to: spec.migration.to }),
     },

@@ -24,10 +24,10 @@ export interface FencingSettings {
   readonly agentTimeoutMs: number;
 }
 
-export interface VigilDeps {
+export interface OutageWatchDeps {
   readonly client: KubeClient;
   readonly sleds: Informer<Sled>;
-  readonly monitor: Pick<SledMonitor, 'silenceOf' | 'census' | 'callRoll'>;
+  readonly monitor: Pick<SledMonitor, 'silenceOf' | 'census' | 'pingAll'>;
   readonly settings: { readonly fencing: FencingSettings };
 }
 
@@ -45,7 +45,7 @@ const NO_LEASE_ACCESS = alive(
   'The operator may not read Leases in the namespace kube-node-lease, so the host may be on.',
 );
 
-export class Vigil {
+export class OutageWatch {
   readonly startedAt = performance.now();
   /** Until then the BMC and the other sleds are not asked again. */
   notBefore = 0;
@@ -54,7 +54,7 @@ export class Vigil {
   private doubt: Obstacle | undefined;
 
   constructor(
-    private readonly deps: VigilDeps,
+    private readonly deps: OutageWatchDeps,
     private readonly name: string,
     readonly outageId: string,
   ) {}
@@ -113,7 +113,7 @@ export class Vigil {
   /** Calls every agent, and looks once more. True if the host may be powered off now. */
   async lookLastTime(record: SledRecord, signal: AbortSignal): Promise<boolean> {
     this.expectLook(this.deps.settings.fencing.agentTimeoutMs);
-    await this.deps.monitor.callRoll(signal);
+    await this.deps.monitor.pingAll(signal);
     return (await this.look(record, signal)) && this.dueAt <= performance.now();
   }
 
