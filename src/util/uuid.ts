@@ -1,4 +1,4 @@
-// UUIDs of version 7 (RFC 9562), which sort by the time at which they were made.
+// UUIDs. Those that are made here are of version 7 (RFC 9562), and sort by the time of their making.
 import { randomUUID } from 'node:crypto';
 
 const VERSION_7 = /^[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$/;
