@@ -115,6 +115,7 @@ export class Metrics {
       labelNames: string[],
       objects: () => Iterable<T>,
       labelsOf: (object: T) => Labels,
+      countOf: (object: T) => number = () => 1,
     ): void => {
       const gauge: Gauge = new Gauge({
         name,
@@ -123,7 +124,7 @@ export class Metrics {
         registers,
         collect: () => {
           gauge.reset();
-          for (const object of objects()) gauge.inc(labelsOf(object));
+          for (const object of objects()) gauge.inc(labelsOf(object), countOf(object));
         },
       });
     };
@@ -140,6 +141,14 @@ export class Metrics {
       ['state'],
       () => this.counted.sleds.values(),
       (sled) => ({ state: sledState(sled) }),
+    );
+    countingGauge(
+      'sledyard_sled_instances',
+      'Instances that have a reservation on a sled.',
+      ['sled'],
+      () => this.counted.sleds.values(),
+      ({ metadata }) => ({ sled: metadata.name }),
+      ({ status }) => status.instances ?? 0,
     );
     countingGauge(
       'sledyard_sled_condition',

@@ -27,7 +27,8 @@ const condition = (type: string, status: string, reason: string): Series => ({
     steady(1),
 });
 
-const MOVED = 'sledyard_migrations_total{result="moved"}';
+const DRAINING = condition('Drained', 'False', 'Draining');
+const instancesOn = (sled: string) => `sledyard_sled_instances{sled="${sled}"}`;
 const LEADER = `leader_election_master_status{${JOB}}`;
 const COMPLETE = 'sledyard_watcher_complete_checks_total{sled="a"}';
 const INCOMPLETE = 'sledyard_watcher_incomplete_checks_total{sled="a",kind="timeout"}';
@@ -41,7 +42,7 @@ const HEALTHY: Series = {
   [RECONCILE_ERRORS]: '0+1x60',
   'sledyard_sleds{state="InService"}': steady(3),
   'sledyard_instances{state="Running",reason="Running"}': steady(9),
-  [MOVED]: '0+1x60',
+  [instancesOn('a')]: steady(9),
   ...condition('FencingReady', 'True', 'BmcReady'),
   ...certificate(1, 3649),
 };
@@ -58,10 +59,10 @@ const CASES: [string, Series, string | undefined][] = [
     { 'sledyard_sleds{state="DrainBlocked"}': steady(1) },
     'SledyardDrainBlocked',
   ],
-  ['a long drain', condition('Drained', 'False', 'Draining'), undefined],
+  ['a long drain', { ...DRAINING, [instancesOn('a')]: '90-1x60' }, undefined],
   [
-    'a drain that moves nothing',
-    { ...condition('Drained', 'False', 'Draining'), [MOVED]: steady(4) },
+    'a drain that moves nothing, while guests leave another sled',
+    { ...DRAINING, [instancesOn('b')]: '90-1x60' },
     'SledyardDrainStuck',
   ],
   ['a wrong password', condition('FencingReady', 'False', 'Unauthorized'), 'SledyardBmcNotReady'],

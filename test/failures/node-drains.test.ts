@@ -93,6 +93,8 @@ describe('kubectl drain', () => {
     const scene = await guarded(ROOT_DISK);
     const drain = scene.kubectlDrain();
     await scene.until('sled', scene.sled, { Drained: saying('DrainBlocked', 'Local disks') });
+    const instances = () => scene.operator.metric('sledyard_sled_instances', { sled: scene.sled });
+    await eventually(async () => expect(await instances()).toBe(1));
     await scene.operator.stop();
     await startOperator(fleet);
     await scene.poke('vm');

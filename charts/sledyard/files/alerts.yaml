@@ -48,10 +48,10 @@ groups:
           description: If the host is dead, its guests are down. The Sled's Fenced condition says why.
           runbook: docs/runbook/fence-held-back.md
       - alert: SledyardDrainStuck
-        # A drain that takes long is not stuck while its migrations succeed.
+        # A drain that takes long is not stuck while guests leave the sled.
         expr: |
           max by (sled) (sledyard_sled_condition{type="Drained", status="False", reason="Draining"}) > 0
-          unless on () sum(increase(sledyard_migrations_total{result="moved"}[10m])) > 0
+          unless on (sled) delta(sledyard_sled_instances[10m]) < 0
         for: 30m
         labels: {severity: warning}
         annotations:
