@@ -7,7 +7,7 @@ import { type Sources, withAgents } from '../diagnostics/sources.js';
 import type { InstanceRecord } from '../lifecycle/instance/record.js';
 import { agentTargetOf } from '../lifecycle/sled/sled.js';
 import type { Database } from '../store/db/database.js';
-import { DatabaseUnavailable } from '../store/db/errors.js';
+import { DatabaseUnavailable, explainFailure, lacksSchema } from '../store/db/errors.js';
 import { readFleet } from '../store/db/fleet.js';
 import { readRecords } from '../store/instances/records.js';
 import { readRecordsNamed } from '../store/recovery/audit.js';
@@ -57,8 +57,10 @@ export async function withConsole(
       );
     });
   } catch (cause) {
-    if (!(cause instanceof AgentError || cause instanceof DatabaseUnavailable)) throw cause;
-    throw new UserError(`Cannot reach the console of ${title}: ${cause.message}`, { cause });
+    const isOutage = cause instanceof AgentError || cause instanceof DatabaseUnavailable;
+    if (!isOutage && !lacksSchema(cause)) throw cause;
+    const message = `Cannot reach the console of ${title}: ${explainFailure(cause)}`;
+    throw new UserError(message, { cause });
   }
 }
 

@@ -8,7 +8,7 @@ import {
 } from '../agent-api/client/client.js';
 import type { KubeClient } from '../kube/client/client.js';
 import type { Database } from '../store/db/database.js';
-import { messageOf } from '../util/errors.js';
+import { explainFailure } from '../store/db/errors.js';
 
 export type Reading<T> =
   | { readonly value: T; readonly error?: never }
@@ -18,7 +18,7 @@ export async function attempt<T>(read: () => Promise<T>): Promise<Reading<T>> {
   try {
     return { value: await read() };
   } catch (error) {
-    return { error: messageOf(error) };
+    return { error: explainFailure(error) };
   }
 }
 

@@ -1,7 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { AgentClient } from '../../src/agent-api/client/client.js';
 import { freePort } from '../../src/dev/ports.js';
+import { migrate } from '../../src/store/db/migrate.js';
+import { MIGRATIONS } from '../../src/store/db/migrations.js';
+import { createTestDatabase } from '../support/database.js';
 import { instance, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
 import { doctor, sledyard } from './cli.js';
@@ -187,6 +190,19 @@ describe('inspect', () => {
       err: expect.stringContaining('There is no instance default/nobody'),
     });
   });
+});
+
+test("the commands name an older release's schema as the cause", async () => {
+  const older = await createTestDatabase();
+  onTestFinished(() => older.drop());
+  const steps = MIGRATIONS.findIndex(({ text }) => text.includes('host_restarts'));
+  await migrate(older.url, new AbortController().signal, MIGRATIONS.slice(0, steps));
+  const flag = `--database-url=${older.url}`;
+
+  const { code, err } = await sledyard(fleet, 'console', 'web', flag);
+  expect(code).toBe(1);
+  expect(err).toMatch(/^sledyard: Cannot reach .* an older release .* the operator first\.\n$/);
+  expect((await sledyard(fleet, 'inspect', 'web', flag)).out).toContain('an older release');
 });
 
 describe('tasks', () => {

@@ -1,4 +1,7 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { withSources } from '../../src/cli/sources.js';
+import { repairQuotas } from '../../src/diagnostics/repair/quotas.js';
+import { UserError } from '../../src/util/errors.js';
 import { instance, quota, startTestFleet, type TestFleet } from '../support/fleet.js';
 import { doctor, sledyard } from './cli.js';
 
@@ -50,6 +53,13 @@ test("doctor reports quotas' records that differ from their objects, and repairs
     { name: 'team', spec: { cpus: 4 } },
   ]);
   fleet.startOperator();
+});
+
+test('a repair says so if the API server is lost before its last step', async () => {
+  const flags = { ...fleet.flags, kubeconfig: `${fleet.plane.dir}/none` };
+  const repair = withSources(flags, repairQuotas);
+  await expect(repair).rejects.toThrow(UserError);
+  await expect(repair).rejects.toThrow(/^The repair did not finish.*the API server is back\.$/);
 });
 
 test('doctor reports an overcommitted store, and the sled that gives its smallest size', async () => {

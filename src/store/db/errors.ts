@@ -89,6 +89,19 @@ export function isMissingTable(error: unknown): boolean {
   return codeOf(error) === '42P01';
 }
 
+/** As `messageOf`, for a command that reads the database without migrating it. */
+export function explainFailure(error: unknown): string {
+  if (!lacksSchema(error)) return messageOf(error);
+  return (
+    `The database is empty, or has the schema of an older release (${messageOf(error)}). ` +
+    "Use the command of the operator's release, or upgrade the operator first."
+  );
+}
+
+export function lacksSchema(error: unknown): boolean {
+  return isMissingTable(error) || codeOf(error) === '42703';
+}
+
 /** An error that no single member of a batch is to blame for. */
 export function failsAll(error: unknown, batchSize: number): boolean {
   // A smaller batch may be quick enough. If even one item is too slow, so are all the others.
