@@ -54,6 +54,22 @@ it('shuts down a guest with Local disks, and keeps its room until the drain is o
   expect(await scene.life('vm')).toEqual(['started', 'Stopped', 'started']);
 });
 
+it('does not start a guest again that was ending by itself', async () => {
+  const { agents } = await startOperator(fleet);
+  const scene = await twoSleds(fleet, { ...ROOT_DISK, ...RESTART, ...NO_RESTART });
+  await fleet.sim.setFaults(scene.sled, { holdStops: true });
+  await agents.stopVmm({ name: scene.sled, address: fleet.agent.address }, scene.before.vmm);
+  await scene.until('instance', 'vm', { state: 'Stopping' });
+
+  await scene.drain();
+  await scene.until('instance', 'vm', { Moving: { status: 'False' } });
+  await fleet.sim.heal(scene.sled);
+  await scene.until('sled', scene.sled, DRAINED);
+  expect(await scene.until('instance', 'vm', { lastExit: { reason: 'Stopped' } })).toMatchObject({
+    state: 'Failed',
+  });
+});
+
 it('restarts a guest on a sled that it could not migrate to', async () => {
   await startOperator(fleet);
   const scene = await twoSleds(fleet, RESTART);

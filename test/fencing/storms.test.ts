@@ -42,11 +42,18 @@ describe('no host is powered off while', () => {
     await rack.isHeld('TooManySilent', '3 of 6 sleds');
   });
 
-  it('most sleds are silent, though only one has been missed so far', async () => {
+  it.each([
+    ['', 'On'],
+    [', nor fenced if its BMC says Off', 'Off'],
+  ])('most sleds are silent, though only one has been missed so far%s', async (_, PowerState) => {
     const rack = await newRack(fleet, 3, { watchInterval: NEVER_MS, agentTimeout: 3000 });
     // These hold their long polls open and say nothing, as behind a cut cable.
     for (const { name } of rack.hosts.slice(1)) await fleet.sim.partition(name, 'hang');
+    const outage = pause('before', rack.operator.store.sleds, 'writeOutage');
     await rack.host.cutOff();
+    await outage.reached();
+    Object.assign(rack.host.system, { PowerState });
+    outage.resume();
     await rack.isHeld('TooManySilent', '3 of 3 sleds');
   });
 
