@@ -1,6 +1,6 @@
 // Power fencing on a local fleet: the objects that tie its Sleds to the simulated BMC.
 import type { Sled } from '../api/sled/sled.js';
-import type { Kubectl } from './kubectl.js';
+import { applyObjects, type Kubectl } from './kubectl.js';
 
 export const BMC_SECRET = 'sim-bmc';
 
@@ -27,8 +27,5 @@ export async function storeBmcSecret(
     metadata: { name: BMC_SECRET, namespace },
     data,
   };
-  await kubectl(
-    ['apply', '--server-side', '--force-conflicts', '--filename', '-'],
-    JSON.stringify(secret),
-  );
+  await applyObjects(kubectl, [secret], '--server-side', '--force-conflicts');
 }

@@ -16,6 +16,17 @@ export function createKubectl(binary: string, kubeconfig: string, signal?: Abort
   return (args, stdin) => run({ command: binary, args, env }, { stdin, signal });
 }
 
+export async function applyObjects(
+  kubectl: Kubectl,
+  items: readonly object[],
+  ...flags: string[]
+): Promise<void> {
+  await kubectl(
+    ['apply', ...flags, '--filename', '-'],
+    JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
+  );
+}
+
 export async function installCrds(kubectl: Kubectl, dir = CRDS_DIR): Promise<void> {
   await kubectl(['apply', '--server-side', '--force-conflicts', '--filename', dir]);
   await kubectl(['wait', '--for=condition=Established', '--timeout=60s', '--filename', dir]);

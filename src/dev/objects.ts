@@ -4,7 +4,7 @@ import { Instance } from '../api/instance/instance.js';
 import { GROUP, VERSION } from '../api/schema/meta.js';
 import { messageOf, UserError } from '../util/errors.js';
 import { addBmc } from './fencing.js';
-import type { Kubectl } from './kubectl.js';
+import { applyObjects, type Kubectl } from './kubectl.js';
 
 const TABLE_ROWS = 20;
 
@@ -39,10 +39,7 @@ export async function ensureNamespace(kubectl: Kubectl, name: string): Promise<v
     { apiVersion: 'v1', kind: 'Namespace', metadata: { name } },
     { apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace: name, name: 'default' } },
   ];
-  await kubectl(
-    ['apply', '--server-side', '--filename', '-'],
-    JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
-  );
+  await applyObjects(kubectl, items, '--server-side');
 }
 
 /** Creates the sleds, each in a zone of its own, and the rest, and waits until they are Ready. */
@@ -53,7 +50,7 @@ export async function createExamples(kubectl: Kubectl, examples: Examples): Prom
     metadata: { name, labels: { 'topology.kubernetes.io/zone': `rack-${index + 1}` } },
     spec: { address, capacity: examples.capacity },
   }));
-  await apply(kubectl, sleds);
+  await applyObjects(kubectl, sleds);
   // Instances created first would show NoSledFits Events, and crowd onto the first ready sled.
   await waitUntilReady(kubectl, 'sleds');
   await kubectl(['apply', '--filename', '-'], examples.manifest);
@@ -141,13 +138,6 @@ function neighbourOf(chosen: ListedInstance, running: ListedInstance[]): string 
 async function listInstances(kubectl: Kubectl): Promise<ListedInstance[]> {
   const list = await kubectl(['get', 'instances', '--all-namespaces', '-o', 'json']);
   return z.object({ items: z.array(ListedInstance) }).parse(JSON.parse(list)).items;
-}
-
-async function apply(kubectl: Kubectl, items: object[]): Promise<void> {
-  await kubectl(
-    ['apply', '--filename', '-'],
-    JSON.stringify({ apiVersion: 'v1', kind: 'List', items }),
-  );
 }
 
 async function waitUntilReady(kubectl: Kubectl, kind: string): Promise<void> {

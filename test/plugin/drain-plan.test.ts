@@ -1,21 +1,10 @@
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { group, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
+import { expect, test } from 'vitest';
+import { group, subnet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
-import { installPlugin, listOf, type Plugin } from './kubectl.js';
+import { listOf, usePlugin } from './kubectl.js';
 import { newSandbox, WAIT_MS } from './sandbox.js';
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
-
-beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
-});
-afterAll(() => fleet.stop());
+const { fleet, plugin } = usePlugin();
 
 test('a plan gives the one spare sled to only one of two anti-affine instances, as the drain then does', async () => {
   const sandbox = await newSandbox(fleet);

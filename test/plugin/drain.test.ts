@@ -1,24 +1,9 @@
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { startTestFleet, type TestFleet } from '../support/fleet.js';
+import { expect, test } from 'vitest';
 import { eventually } from '../support/wait.js';
-import { installPlugin, listOf, type Plugin } from './kubectl.js';
+import { listOf, prints, usePlugin } from './kubectl.js';
 import { stuckMigration, newSandbox, WAIT_MS } from './sandbox.js';
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
-
-beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
-});
-afterAll(() => fleet.stop());
-
-const prints = ({ output }: ReturnType<Plugin['start']>, text: string) =>
-  eventually(() => expect(output.out).toContain(text), WAIT_MS);
+const { fleet, plugin } = usePlugin();
 
 test('drain reports each migration, and ends when the sled is empty', async () => {
   const sandbox = await newSandbox(fleet);

@@ -3,19 +3,22 @@ import { spawn } from 'node:child_process';
 import { mkdir, symlink } from 'node:fs/promises';
 import { delimiter, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { inject } from 'vitest';
+import { beforeAll, expect, inject, vi } from 'vitest';
+import { useFleet } from '../failures/scene.js';
 import type { TestControlPlane } from '../support/control-plane.js';
+import { eventually } from '../support/wait.js';
+import { WAIT_MS } from './sandbox.js';
 
 const PLUGIN = fileURLToPath(new URL('../../dist/cli/plugin.js', import.meta.url));
 
-export type Plugin = Awaited<ReturnType<typeof installPlugin>>;
+type Plugin = Awaited<ReturnType<typeof installPlugin>>;
 
 interface Options {
   stdin?: string | Buffer;
   env?: Record<string, string>;
 }
 
-export async function installPlugin({ dir, kubeconfig }: TestControlPlane) {
+async function installPlugin({ dir, kubeconfig }: TestControlPlane) {
   const bin = join(dir, 'bin');
   await mkdir(bin);
   await symlink(PLUGIN, join(bin, 'kubectl-sledyard'));
@@ -49,6 +52,22 @@ export async function installPlugin({ dir, kubeconfig }: TestControlPlane) {
 
   return { start, run, json };
 }
+
+/** A fleet with an operator, and the plugin, for all the tests of a file. They can be used once those run. */
+export function usePlugin() {
+  // Each test starts many processes, which takes minutes on a busy machine.
+  vi.setConfig({ testTimeout: 600_000 });
+  const fleet = useFleet();
+  const plugin = {} as Plugin;
+  beforeAll(async () => {
+    fleet.startOperator();
+    Object.assign(plugin, await installPlugin(fleet.plane));
+  });
+  return { fleet, plugin };
+}
+
+export const prints = ({ output }: ReturnType<Plugin['start']>, text: string) =>
+  eventually(() => expect(output.out).toContain(text), WAIT_MS);
 
 export const listOf = (...items: object[]) =>
   JSON.stringify({ apiVersion: 'v1', kind: 'List', items });

@@ -1,21 +1,14 @@
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { instance, quota, startTestFleet, type TestFleet } from '../support/fleet.js';
-import { installPlugin, listOf, type Plugin } from './kubectl.js';
+import { beforeAll, expect, test } from 'vitest';
+import { instance, quota } from '../support/fleet.js';
+import { listOf, usePlugin } from './kubectl.js';
 import { WAIT_MS } from './sandbox.js';
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
+const { fleet, plugin } = usePlugin();
 
 const shared = (size: string) => ({ disks: [{ name: 'root', size, class: 'Shared' }] });
 const web = { cpus: 3, ...shared('60Gi') };
 
 beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
   const ns = fleet.within('default');
   await ns.apply(
     fleet.sled('a', { capacity: { sharedStore: '100Gi' } }),
@@ -26,7 +19,6 @@ beforeAll(async () => {
   await ns.until('instancequota', 'team', { used: { cpus: 3 } }, WAIT_MS);
   await ns.until('sled', 'a', { allocated: { sharedStore: '60Gi' } }, WAIT_MS);
 });
-afterAll(() => fleet.stop());
 
 const plan = async (...items: object[]) =>
   (await plugin.json(['plan', '-n', 'default', '-f', '-'], { stdin: listOf(...items) })).instances;

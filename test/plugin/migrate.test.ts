@@ -1,24 +1,9 @@
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { group, startTestFleet, type TestFleet } from '../support/fleet.js';
-import { eventually } from '../support/wait.js';
-import { installPlugin, type Plugin } from './kubectl.js';
-import { newSandbox, stuckMigration, WAIT_MS } from './sandbox.js';
+import { expect, test } from 'vitest';
+import { group } from '../support/fleet.js';
+import { prints, usePlugin } from './kubectl.js';
+import { newSandbox, stuckMigration } from './sandbox.js';
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
-
-beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
-});
-afterAll(() => fleet.stop());
-
-const prints = ({ output }: ReturnType<Plugin['start']>, text: string) =>
-  eventually(() => expect(output.out).toContain(text), WAIT_MS);
+const { fleet, plugin } = usePlugin();
 
 /** An instance `vm` on the sled `from`, which is in service, and an empty sled `to`. */
 async function scene(spec: object = {}) {

@@ -1,23 +1,11 @@
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { group, instance, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
-import { installPlugin, listOf, type Plugin } from './kubectl.js';
+import { expect, test } from 'vitest';
+import { group, instance, subnet } from '../support/fleet.js';
+import { listOf, usePlugin } from './kubectl.js';
+import { WAIT_MS } from './sandbox.js';
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
-
-beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
-});
-afterAll(() => fleet.stop());
-
-const WAIT_MS = 90_000;
+const { fleet, plugin } = usePlugin();
 
 /** A namespace with sleds of its own, named a, b and so on, each with this many CPUs. */
 async function sandbox(...cpus: number[]) {

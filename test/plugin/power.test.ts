@@ -1,29 +1,20 @@
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { KINDS } from '../../src/api/kinds.js';
 import { connect } from '../../src/kube/client/client.js';
 import { Resource } from '../../src/kube/client/resource.js';
 import { patchSpec } from '../../src/plugin/power/command.js';
-import { instance, startTestFleet, type TestFleet } from '../support/fleet.js';
+import { instance, type TestFleet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
-import { installPlugin, type Plugin } from './kubectl.js';
+import { usePlugin } from './kubectl.js';
+import { WAIT_MS } from './sandbox.js';
 
-const WAIT_MS = 90_000;
-
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
+const { fleet, plugin } = usePlugin();
 let ns: ReturnType<TestFleet['within']>;
 
 beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
   ns = fleet.within('default');
   await ns.apply(fleet.sled('s1'));
 });
-afterAll(() => fleet.stop());
 
 const reaches = (name: string, status: object) => ns.until('instance', name, status, WAIT_MS);
 const statusOf = async (name: string) => (await ns.get('instance', name)).status;

@@ -2,25 +2,18 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { type AddressInfo, createServer } from 'node:net';
 import { delimiter, join } from 'node:path';
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { instance, startTestFleet, subnet, type TestFleet } from '../support/fleet.js';
+import { instance, subnet } from '../support/fleet.js';
 import { eventually } from '../support/wait.js';
-import { installPlugin, type Plugin } from './kubectl.js';
+import { usePlugin } from './kubectl.js';
+import { WAIT_MS } from './sandbox.js';
 
-const WAIT_MS = 90_000;
 const TENANT = ['--as=ann', '--as-group=other', '--as-group=tenants'];
 
-// Each test starts many processes, which takes minutes on a busy machine.
-vi.setConfig({ testTimeout: 600_000 });
-
-let fleet: TestFleet;
-let plugin: Plugin;
+const { fleet, plugin } = usePlugin();
 
 beforeAll(async () => {
-  fleet = await startTestFleet();
-  fleet.startOperator();
-  plugin = await installPlugin(fleet.plane);
   await fleet.plane.kubectl(['create', 'namespace', 'team']);
   const team = fleet.within('team');
   const capacity = { cpus: 8, memory: '16Gi', pools: [{ name: 'ssd', size: '100Gi' }] };
@@ -41,7 +34,6 @@ beforeAll(async () => {
   await team.until('sled', 's2', { Reachable: { status: 'True' } }, WAIT_MS);
   await team.until('subnet', 'net', { ipv6: { allocated: '1' } }, WAIT_MS);
 });
-afterAll(() => fleet.stop());
 
 test('top draws each sled and counts IPv6 addresses exactly', async () => {
   const { code, out } = await plugin.run(['top', '-A']);

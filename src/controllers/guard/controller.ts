@@ -12,7 +12,7 @@ import type { RestoreGuard } from '../recovery/restore-guard.js';
 import type { Controller } from '../runtime/controller.js';
 import { type Informer, isDeleting } from '../runtime/informer.js';
 import type { Manager } from '../runtime/manager.js';
-import type { Node, Nodes } from '../sled/nodes.js';
+import { type Node, type Nodes, sledsWithNode } from '../sled/nodes.js';
 import type { Guards } from './guards.js';
 import type { GuardPod } from './pods.js';
 import type { GuardSettings } from './settings.js';
@@ -45,12 +45,11 @@ export function guardController(deps: Deps): Controller {
   });
   const hasNode = (name: string): boolean =>
     sleds.cache.byName(undefined, name)?.spec.nodeName !== undefined;
-  const queueSleds = (matches: (nodeName: string) => boolean): void => {
-    for (const { metadata, spec } of sleds.cache.values())
-      if (spec.nodeName !== undefined && matches(spec.nodeName)) queue.add(metadata.name);
+  const queueSleds = (node?: Node): void => {
+    for (const name of sledsWithNode(sleds.cache.values(), node)) queue.add(name);
   };
   const queueAll = (): void => {
-    queueSleds(() => true);
+    queueSleds();
     for (const { sled } of guards.cache.values()) queue.add(sled);
   };
 
@@ -61,8 +60,7 @@ export function guardController(deps: Deps): Controller {
     if (isEdit && (hasNode(name) || guards.of(name).length > 0)) queue.add(name);
   });
   nodes.cache.onChange((current, previous) => {
-    if (standingOf(current) !== standingOf(previous))
-      queueSleds((name) => name === (current ?? previous)?.metadata.name);
+    if (standingOf(current) !== standingOf(previous)) queueSleds(current ?? previous);
   });
   changes.sled.subscribe(({ name }) => hasNode(name) && queue.add(name));
   changes.instanceRecord.subscribe((change) => {

@@ -124,25 +124,31 @@ export class Nodes {
   }
 }
 
+/** The names of the Sleds that name `node`, or any Node if that is left out. */
+export function sledsWithNode(sleds: Iterable<Sled>, node?: Node): string[] {
+  return [...sleds]
+    .filter(({ spec }) => spec.nodeName && (!node || spec.nodeName === node.metadata.name))
+    .map(({ metadata }) => metadata.name);
+}
+
 /** The barrier's key for the first list, so that a Node that was cordoned while no operator ran gets nothing. */
 const FIRST_NODE_LIST = ' nodes';
 
 /** A Node's cordon and taints count as settings of the Sleds that name it. */
 export function watchNodes(nodes: Nodes, sleds: KindController<Sled>, barrier: SyncBarrier): void {
   const { cache } = sleds.informer;
-  const queueSleds = (matches: (nodeName: string) => boolean): void => {
-    for (const { metadata, spec } of cache.values())
-      if (spec.nodeName !== undefined && matches(spec.nodeName)) sleds.edited(metadata.name);
+  const queueSleds = (node?: Node): void => {
+    for (const name of sledsWithNode(cache.values(), node)) sleds.edited(name);
   };
   cache.onChange((sled) => {
     if (sled?.spec.nodeName !== undefined && nodes.startWatching()) barrier.add(FIRST_NODE_LIST);
   });
   nodes.cache.onChange((current, previous) => {
     if (isDeepStrictEqual(nodes.factsOf(current), nodes.factsOf(previous))) return;
-    queueSleds((name) => name === (current ?? previous)?.metadata.name);
+    queueSleds(current ?? previous);
   });
   void nodes.synced.then(() => {
-    queueSleds(() => true);
+    queueSleds();
     barrier.claim(FIRST_NODE_LIST)();
   });
 }
