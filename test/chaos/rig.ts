@@ -27,8 +27,11 @@ export type Rig = Awaited<ReturnType<typeof startRig>>;
 
 export const DRAIN_CONCURRENCY = 2;
 export const COOLDOWN_MS = 3000;
-/** Short enough to fit between two faults of an operator. */
-export const FENCE_AFTER_MS = 3000;
+/**
+ * Short enough to fit between two faults of an operator, but well above the agent timeout: within that,
+ * the checker cannot tell when a silence began.
+ */
+export const FENCE_AFTER_MS = 6000;
 
 const TUNING = [
   `--drain-concurrency=${DRAIN_CONCURRENCY}`,
