@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { type Kind, KINDS } from '../api/kinds.js';
 import { GROUP } from '../api/schema/meta.js';
-import type { Kubectl } from './kubectl.js';
+import { applyObjects, type Kubectl } from './kubectl.js';
 
 const READ = ['get', 'list', 'watch'];
 const WRITE = ['create', 'update', 'patch', 'delete', 'deletecollection'];
@@ -23,8 +23,7 @@ export async function installTenantRoles(kubectl: Kubectl): Promise<void> {
     metadata: { name: `sledyard-${role}`, labels: { [aggregateTo(role)]: 'true' } },
     rules: [rule('write', verbs), rule('read', READ)],
   }));
-  const list = JSON.stringify({ apiVersion: 'v1', kind: 'List', items });
-  await kubectl(['apply', '--server-side', '--force-conflicts', '--filename', '-'], list);
+  await applyObjects(kubectl, items, '--server-side', '--force-conflicts');
 
   // A fleet may lack kube-controller-manager, which aggregates roles. Each of these includes the one before.
   for (const role of ['view', 'edit', 'admin']) {
