@@ -94,7 +94,7 @@ export function explainFailure(error: unknown): string {
   if (!lacksSchema(error)) return messageOf(error);
   return (
     `The database is empty, or has the schema of an older release (${messageOf(error)}). ` +
-    "Use the command of the operator's release, or upgrade the operator first."
+    'Run the same version of sledyard as the operator, or upgrade the operator first.'
   );
 }
 
